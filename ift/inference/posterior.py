@@ -1,0 +1,49 @@
+"""What every engine and baseline returns. Everything is in the user's units."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from ift.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Draws of one experiment's path. At the time of a dose a state is the one just before it."""
+
+    times: Floats  # (times,)
+    states: Floats  # (path draws, times, states)
+    observations: Floats | None = None  # (path draws, times, observations) posterior predictive
+
+
+@dataclass(frozen=True)
+class Discrepancy:
+    """Draws of ẋ − f in one experiment, averaged over windows; for a log state, that of log x."""
+
+    edges: Floats  # (windows + 1,)
+    values: Floats  # (draws, windows, states)
+
+
+@dataclass(frozen=True)
+class ModelError:
+    """What a learned β says about the equations."""
+
+    found: bool
+    verdict: str  # in plain words
+    blamed: tuple[str, ...] = ()  # states whose equations are at fault; needs one β a state
+
+
+@dataclass(frozen=True)
+class Posterior:
+    method: str  # structured, meanfield, nuts, smc2 or bpinn
+    values: Floats  # (draws, experiments, model.unknowns) equally weighted; shared unknowns repeat
+    paths: tuple[Paths, ...]  # one an experiment
+    path_draws: Ints  # (path draws,) the row of `values` that each path belongs to
+    chains: int = 1  # the draws are this many equal chains, one after another
+    beta: Floats | None = None  # (draws,) or (draws, states); may be inf; None for a solved ODE
+    scales: Floats | None = None  # (states,) the divisors of the residual in H; 1 for a log state
+    trace: dict[str, Floats] = field(default_factory=dict)  # iteration, beta, objective, and any more
+    discrepancy: tuple[Discrepancy, ...] = ()
+    model_error: ModelError | None = None
+    diagnostics: dict[str, Any] = field(default_factory=dict)  # plain JSON values
+    warnings: tuple[str, ...] = ()  # failed diagnostics, each with what to try; any makes it doubtful
+    notes: tuple[str, ...] = ()  # worth knowing, but no reason to doubt the result
