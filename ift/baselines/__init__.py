@@ -1,0 +1,1 @@
+"""Other methods for the same problem, to compare with."""
