@@ -1,0 +1,42 @@
+"""Cutting work into batches of a fixed size, and spreading them over the cores."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import lru_cache
+
+import numpy as np
+
+MOST_THREADS = 4  # beyond this the interpreter's lock is the limit
+
+
+def pad_rows(array: np.ndarray, rows: int) -> np.ndarray:
+    """Repeat the last row until there are `rows`."""
+    if len(array) == rows:
+        return array
+    return array[np.minimum(np.arange(rows), len(array) - 1)]
+
+
+@lru_cache(maxsize=1)
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Keyed on the process, because threads do not survive a fork."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return ThreadPoolExecutor(min(cores, MOST_THREADS), thread_name_prefix="ift")
+
+
+def map_batches(work: Callable[[slice], Sequence[np.ndarray]], count: int, size: int) -> list[np.ndarray]:
+    """Join the arrays that `work` gives for each run of `size` rows.
+
+    The cuts do not depend on the number of cores, so neither does the result.
+    """
+
+    def quietly(rows: slice) -> Sequence[np.ndarray]:
+        # Trial points overflow as a matter of course; callers check what comes back.
+        with np.errstate(all="ignore"):
+            return work(rows)
+
+    cuts = [slice(first, first + size) for first in range(0, count, size)]
+    if len(cuts) == 1:
+        return list(quietly(cuts[0]))
+    results = _pool(os.getpid()).map(quietly, cuts)
+    return [np.concatenate(parts) for parts in zip(*results, strict=True)]

@@ -1,0 +1,236 @@
+"""Solving the ODE for many parameter draws at once, each with its own adaptive step.
+
+Draws lie along the last axis so that the arithmetic vectorises, and shapes never depend on the data, so one
+compiled kernel serves every record of a model.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import ift.precision  # noqa: F401
+from ift.arrays import Floats
+from ift.data.experiment import Experiment
+from ift.inference.batches import map_batches, pad_rows
+from ift.inference.problem import Problem
+from ift.model.model import Model
+
+LANES = 128  # draws a call
+LEGS = 256  # stretches of time a call
+SMALLEST_STEP = 1e-7  # of a leg; lets a state leave exactly zero, where relative error means nothing
+# Compiles the loops into one function instead of dispatching each operation.
+FUSED_LOOPS = {"xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=100000000"}
+
+# The Dormand-Prince 5(4) pair. The last row of weights is the solution.
+_TIMES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
+_WEIGHTS = (
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (44 / 45, -56 / 15, 32 / 9),
+    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    (35 / 384, 0.0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+)
+_ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+
+
+class Legs(NamedTuple):
+    """Stretches of time on which the equations are smooth, each perhaps ending in a measured row."""
+
+    start: Floats
+    end: Floats
+    known: Floats
+    known_slope: Floats
+    dose: Floats  # added at the start
+    known_at_end: Floats
+    columns: Floats
+    measured: Floats
+
+
+class Lanes(NamedTuple):
+    """What the solver carries for each draw."""
+
+    z: Array  # (states, lanes); NaN once the solve has failed
+    peak: Array  # (states, lanes) the largest size so far
+    step: Array
+    log_likelihood: Array
+    steps_taken: Array
+
+
+class Solution(NamedTuple):
+    paths: Floats  # (draws, kept legs, states)
+    log_likelihood: Floats  # (draws,) NaN where the solve failed
+    steps: Floats  # (draws,)
+
+
+def _advance(
+    slope: Callable[[Array, Array], Array], lanes: Lanes, length: Array, log: Array, limits: Array
+) -> Lanes:
+    """Carry every lane across one leg. `slope` takes the time since the leg began."""
+    tolerance, most_steps = limits
+
+    def attempt(carry: tuple[Lanes, Array, Array]) -> tuple[Lanes, Array, Array]:
+        lanes, elapsed, count = carry
+        running = elapsed < length
+        last = lanes.step >= length - elapsed
+        h = jnp.where(last, length - elapsed, lanes.step)
+        slopes = [slope(elapsed, lanes.z)]
+        for time, weights in zip(_TIMES, _WEIGHTS, strict=True):
+            z = lanes.z + h[None] * sum(w * k for w, k in zip(weights, slopes, strict=True) if w)
+            slopes.append(slope(elapsed + time * h, z))
+        error = h[None] * sum(w * k for w, k in zip(_ERROR, slopes, strict=True) if w)
+        size = jnp.where(log, 1.0, jnp.maximum(jnp.abs(z), jnp.abs(lanes.z)) + 1e-4 * lanes.peak + 1e-300)
+        ratio = jnp.sum((error / (tolerance * size)) ** 2, axis=0)
+        ratio = jnp.where(ratio < 1e30, ratio, 1e30)
+        accepted = running & ((ratio <= 1) | (h <= SMALLEST_STEP * length))
+        # An eighth root of the squared error is cheaper than the textbook tenth, and as good.
+        proposed = h * jnp.clip(0.85 / jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio))), 0.1, 5.0)
+        proposed = jnp.where(last & accepted, jnp.maximum(proposed, lanes.step), proposed)
+        z = jnp.where(accepted[None], z, lanes.z)
+        elapsed = jnp.where(accepted, jnp.where(last, length, elapsed + h), elapsed)
+        lanes = lanes._replace(
+            z=z,
+            step=jnp.where(running, jnp.maximum(proposed, SMALLEST_STEP * length), lanes.step),
+            steps_taken=lanes.steps_taken + running,
+        )
+        return lanes, jnp.where(jnp.isfinite(z.sum(axis=0)), elapsed, length), count + 1
+
+    lanes, elapsed, _ = jax.lax.while_loop(
+        lambda carry: (carry[1].min() < length) & (carry[2] < most_steps),
+        attempt,
+        (lanes, jnp.where(jnp.isfinite(lanes.z.sum(axis=0)), 0.0, length), jnp.zeros(())),
+    )
+    z = jnp.where((elapsed < length)[None], jnp.nan, lanes.z)
+    return lanes._replace(z=z, peak=jnp.maximum(lanes.peak, jnp.abs(z)))
+
+
+@lru_cache(maxsize=32)
+def _kernel(model: Model) -> Callable[..., tuple[Lanes, Array]]:
+    field = jax.vmap(model.field, in_axes=(0, 1, 1, 1), out_axes=1)
+    add_dose = jax.vmap(model.add_dose, in_axes=(1, None), out_axes=1)
+    score = jax.vmap(model.log_likelihood, in_axes=(None, 1, 1, None, None, None))
+    log = np.array([[state.log] for state in model.states])
+
+    def run(lanes: Lanes, values: Array, legs: Legs, push: Array, count: Array, limits: Array) -> tuple:
+        def cross(index: Array, carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
+            lanes, paths = carry
+            leg = Legs(*(column[index] for column in legs))
+            length = jnp.asarray(leg.end - leg.start)
+            # Staying just inside the leg picks the right branch of an equation that jumps at its ends.
+            margin = jnp.minimum(1e-10 * length + 4e-16 * jnp.abs(leg.end), length / 2)
+
+            def slope(elapsed: Array, z: Array) -> Array:
+                known = leg.known[:, None] + leg.known_slope[:, None] * elapsed[None]
+                t = leg.start + jnp.clip(elapsed, margin, length - margin)
+                return field(t, z, values, known) + push[index]
+
+            lanes = lanes._replace(z=add_dose(lanes.z, leg.dose))
+            lanes = _advance(slope, lanes, length, jnp.asarray(log), limits)
+            row = score(leg.end, lanes.z, values, leg.known_at_end, leg.columns, leg.measured)
+            return lanes._replace(log_likelihood=lanes.log_likelihood + row), paths.at[index].set(lanes.z)
+
+        return jax.lax.fori_loop(0, count, cross, (lanes, jnp.zeros(push.shape)))
+
+    return jax.jit(run, compiler_options=FUSED_LOOPS)
+
+
+@lru_cache(maxsize=32)
+def _initial_kernel(model: Model) -> Callable[[Floats, Floats], Array]:
+    return jax.jit(jax.vmap(model.initial, in_axes=(0, None)))
+
+
+class Flow:
+    """The solver for one experiment, stopping at `times`, which begin at the time of the first state."""
+
+    def __init__(self, problem: Problem, experiment: Experiment, times: Floats, scored: bool = False) -> None:
+        """With `scored`, `times[1:]` are the experiment's rows and the likelihood is summed on the way."""
+        self.model = problem.model
+        extra = np.setdiff1d(problem.events(experiment, times[0], times[-1]), times)
+        order = np.argsort(np.concatenate([times, extra]), kind="stable")
+        nodes = np.concatenate([times, extra])[order]
+        self.kept = order[1:] < len(times)
+        self.widths = np.diff(nodes)
+        columns = np.ones((len(self.kept), experiment.columns.shape[1]))
+        measured = np.full((len(self.kept), len(self.model.observations)), np.nan)
+        if scored:
+            columns[self.kept], measured[self.kept] = experiment.columns, experiment.measured
+        dose = experiment.doses_at(nodes[:-1]) * (self.widths > 0)[:, None]
+        known, slope = experiment.known_between(nodes)
+        legs = Legs(nodes[:-1], nodes[1:], known, slope, dose, experiment.known(nodes[1:]), columns, measured)
+        self.blocks = [
+            jax.device_put(Legs(*(pad_rows(column[first : first + LEGS], LEGS) for column in legs)))
+            for first in range(0, len(self.kept), LEGS)
+        ]
+
+    def solve(
+        self,
+        values: Floats,
+        start: Floats,
+        tolerance: float = 1e-7,
+        most_steps: float = 20_000,
+        keep_paths: bool = True,
+        noise: tuple[Floats, np.random.Generator] | None = None,
+    ) -> Solution:
+        """`most_steps` is for each leg. `noise` is the sd of white noise on each state, and its source."""
+        limits = np.array([tolerance, most_steps], dtype=float)
+        seeds = noise[1].integers(2**63, size=len(values)) if noise else np.zeros(0, int)
+
+        def solve_batch(rows: slice) -> Solution:
+            count = len(values[rows])
+            z, lane_values = (np.ascontiguousarray(pad_rows(a[rows], LANES).T) for a in (start, values))
+            state = Lanes(*jax.device_put((z, np.abs(z), np.full(LANES, np.inf), *np.zeros((2, LANES)))))
+            pushes = self._pushes(noise[0][rows], seeds[rows.start]) if noise else None
+            pieces = [np.zeros((0, len(z), count))]
+            for index, legs in enumerate(self.blocks):
+                kept = self.kept[index * LEGS : (index + 1) * LEGS]
+                push = next(pushes) if pushes else _no_push(len(z))
+                state, paths = _kernel(self.model)(state, lane_values, legs, push, len(kept), limits)
+                if keep_paths:
+                    pieces.append(np.asarray(paths)[: len(kept), :, :count][kept])
+            failed = ~np.isfinite(np.asarray(state.z)).all(axis=0)
+            log_likelihood = np.where(failed, np.nan, np.asarray(state.log_likelihood))
+            steps = np.asarray(state.steps_taken)
+            return Solution(np.concatenate(pieces).transpose(2, 0, 1), log_likelihood[:count], steps[:count])
+
+        return Solution(*map_batches(solve_batch, len(values), LANES))
+
+    def _pushes(self, diffusion: Floats, seed: int) -> Iterator[Floats]:
+        """White noise held constant on each leg, with the variance that it would add over the leg."""
+        rng = np.random.default_rng(seed)
+        for first in range(0, len(self.widths), LEGS):
+            widths = pad_rows(self.widths[first : first + LEGS], LEGS)
+            size = pad_rows(diffusion, LANES).T / np.sqrt(np.where(widths > 0, widths, 1))[:, None, None]
+            yield size * rng.standard_normal(size.shape)
+
+
+@lru_cache(maxsize=4)
+def _no_push(states: int) -> Array:
+    return jax.device_put(np.zeros((LEGS, states, LANES)))
+
+
+def solve_paths(
+    problem: Problem,
+    experiment: Experiment,
+    values: Floats,
+    times: Floats,
+    start: Floats | None = None,
+    diffusion: Floats | None = None,
+    rng: np.random.Generator | None = None,
+) -> Floats:
+    """Path coordinates (draws, times, states) from `start` at `times[0]`, by default the initial state.
+
+    `diffusion` (draws, states) adds white noise of that size, held constant between consecutive times. A draw
+    whose solve fails is NaN from there on.
+    """
+    if start is None:
+        initial, known = _initial_kernel(problem.model), experiment.known(times[:1])[0]
+        padded = (pad_rows(values[first : first + LANES], LANES) for first in range(0, len(values), LANES))
+        start = np.concatenate([initial(batch, known) for batch in padded])[: len(values)]
+    noise = None if diffusion is None else (diffusion, rng or np.random.default_rng())
+    paths = Flow(problem, experiment, times).solve(values, start, noise=noise).paths
+    return np.concatenate([start[:, None], paths], axis=1)
