@@ -1,0 +1,26 @@
+"""Bayesian estimation of the states, parameters and model error of ODE systems."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ift.errors import InferenceError, InputError
+
+if TYPE_CHECKING:
+    from ift.api import fit
+    from ift.runs.loading import load_run
+    from ift.runs.result import Result
+
+__all__ = ["InferenceError", "InputError", "Result", "fit", "load_run"]
+
+# Imported on first use, so that `ift-run --help` does not wait for NumPy.
+_HOMES = {"fit": "ift.api", "load_run": "ift.runs.loading", "Result": "ift.runs.result"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'ift' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
