@@ -1,0 +1,27 @@
+"""Settings of the paper's algorithm. Comments give the paper's symbols."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class MeanField:
+    name: str = "meanfield"
+    steps: int | None = None  # niter; by default the model's hint, else 200,000
+    niter_auxi: int = 1  # steps of the auxiliary guide in each step of the posterior's
+    samples: int = 1  # n_εη: draws of the path and the unknowns in a step
+    times: int = 10  # n_t: times at which each drawn path's residual is taken
+    prior_paths: int = 1  # n_w̃: draws from the auxiliary guide for the gradient of log Z
+    auxiliary_samples: int = 1  # ñ_ε: draws in a step of the auxiliary guide
+    auxiliary_times: int = 10  # ñ_t: times for each path drawn from the auxiliary guide
+    batch_size: int = 10  # m_d: rows of data in a step, from each experiment
+    partition_warmup: float = 0.1  # share of the steps over which the Z term comes in; 0 for none
+    sampling: str = "paired"  # "paired": stratified, and shared by H and log Z; or "independent"
+    start: str = "auto"  # "paper": its initial values; "fit": a first fit; "auto": the hint, else "fit"
+    draws: int = 4000  # taken from the fitted guide
+
+
+@dataclass(frozen=True)
+class Adam:
+    name: str = "adam"
+    learning_rate: float = 1e-3
+    final_learning_rate: float = 1e-4  # reached at the last step by exponential decay
