@@ -1,0 +1,102 @@
+"""Refusing measurements that the model's distributions could never give."""
+
+import numpy as np
+
+from ift.arrays import Bools, Floats, Ints
+from ift.data.experiment import Experiment
+from ift.data.table import Table
+from ift.model.expression import TIME
+from ift.model.evaluate import Formulas
+from ift.model.families import DOMAINS
+from ift.model.model import Model, Observation, log_of
+from ift.model.wording import listed, quoted
+
+
+@np.errstate(all="ignore")
+def check_measurements(model: Model, experiment: Experiment, table: Table, rows: Ints) -> None:
+    """`rows` gives the place in the table of each of the experiment's rows."""
+    times = experiment.times
+    known = experiment.known(times).T
+    typical = model.prior_quantile(np.full(len(model.unknowns), 0.5))
+    initial = model.initial_values.in_numpy(model.initial_scope(typical, known[:, 0]))
+    initial_z = model.from_user(np.array(initial, dtype=float))
+    estimated = {unknown.name for unknown in model.unknowns}
+    is_fixed = [
+        not estimated & set(Formulas.needing((state.name,), dict(model.initial_values.steps)).names)
+        for state in model.states
+    ]
+    for state, z, fixed in zip(model.states, initial_z, is_fixed, strict=True):
+        if fixed and not np.isfinite(z):
+            where = "" if experiment.label is None else f" in experiment {quoted(experiment.label)}"
+            model.document["states"][state.name].fail(
+                f"the initial value {quoted(state.initial_text)} is not {'positive' if state.log else 'finite'}{where}."
+            )
+    scope = model.scope(np, times, initial_z, typical, known, experiment.columns.T)
+    from_data = {TIME, *model.columns, *model.covariates, *model.inputs}
+    states = {name for s in model.states for name in (s.name, log_of(s.name))}
+    fixed_states = {
+        n for s, fixed in zip(model.states, is_fixed, strict=True) if fixed for n in (s.name, log_of(s.name))
+    }
+    for observation, y in zip(model.observations, experiment.measured.T, strict=True):
+        arguments = [np.broadcast_to(x, y.shape) for x in observation.arguments.in_numpy(scope)]
+        check = _Check(observation, y, table, rows)
+        check.values()
+        steps = dict(observation.arguments.steps)
+        used = [set(Formulas.needing((node,), steps).names) for node in observation.arguments.results]
+        check.arguments(arguments, [names <= from_data for names in used], model.columns)
+        if all(names & states <= fixed_states for names in used):
+            check.start(arguments, times == experiment.start, [bool(names & states) for names in used])
+
+
+class _Check:
+    def __init__(self, observation: Observation, y: Floats, table: Table, rows: Ints) -> None:
+        self.observation, self.family = observation, observation.family
+        self.y, self.table, self.rows = y, table, rows
+
+    def _refuse(self, faulty: Bools, cause: str, column: str | None = None) -> None:
+        """`cause` follows the measurement, or stands alone if another column is at fault."""
+        at = np.flatnonzero(faulty & ~np.isnan(self.y))
+        if len(at):
+            i = at[np.argmin(self.rows[at])]
+            more = f" {len(at) - 1} more rows have the same fault." if len(at) > 2 else ""
+            lead = "" if column else f"{self.y[i]:.10g} "
+            self.table.columns[column or self.observation.column].fail(int(self.rows[i]), lead + cause + more)
+
+    def values(self) -> None:
+        cause = (
+            f"cannot come from {quoted(self.observation.text)}, whose values must be {self.family.domain}."
+        )
+        self._refuse(~DOMAINS[self.family.domain](self.y), cause)
+
+    def arguments(self, arguments: list[Floats], is_known: list[bool], columns: tuple[str, ...]) -> None:
+        """Those that the data alone decide, such as a column of standard deviations."""
+        text = quoted(self.observation.text)
+        own = [name for name in self.observation.arguments.names if name in columns]
+        for name in own:
+            self._refuse(
+                np.isnan(self.table.numbers[name][self.rows]),
+                f"the cell is empty, but {text} needs it.",
+                name,
+            )
+        for (name, domain), x, known in zip(self.family.arguments.items(), arguments, is_known, strict=True):
+            if known:
+                source = f" (from {listed(own)})" if own else ""
+                self._refuse(
+                    ~DOMAINS[domain](x), f"is observed as {text}, whose {name}{source} must be {domain}."
+                )
+        if all(is_known) or (is_known[0] and "n" in self.family.arguments):
+            self._refuse(~self.family.can_give(self.y, *arguments), f"is outside the range of {text}.")
+
+    def start(self, arguments: list[Floats], at_start: Bools, uses_state: list[bool]) -> None:
+        """No parameter can explain a measurement at the start that the known initial state rules out."""
+        impossible = np.zeros(len(self.y), dtype=bool)
+        for (name, domain), x, used in zip(self.family.arguments.items(), arguments, uses_state, strict=True):
+            if used:
+                impossible |= ~DOMAINS[domain](x) & ((x == 0) | np.isinf(x))
+                impossible |= (x == 0) & (self.y > 0) & (name in ("mean", "p"))
+        self._refuse(
+            impossible & at_start,
+            f"is measured at the start, where the known initial state makes {quoted(self.observation.text)} "
+            "impossible. A measurement sees the state before any dose at its time. Empty the cell, set an "
+            "earlier `start`, or estimate the initial state.",
+        )

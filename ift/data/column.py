@@ -1,0 +1,19 @@
+"""One column of a table, with the place of each cell."""
+
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from ift.errors import InputError
+from ift.model.wording import quoted
+
+
+@dataclass(frozen=True)
+class Column:
+    file: str
+    header: str
+    rows: list[int]  # as the user sees them
+    cells: list[Any]  # None where empty
+
+    def fail(self, index: int | None, cause: str) -> NoReturn:
+        row = "" if index is None else f", row {self.rows[index]}"
+        raise InputError(f"{self.file}{row}, column {quoted(self.header)}: {cause}")

@@ -1,0 +1,218 @@
+"""From a text file, a workbook or a DataFrame to a header and the rows of cells under it."""
+
+import csv
+import io
+import os
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ift.data.headers import match_headers
+from ift.errors import InputError
+from ift.model import limits
+from ift.model.data_format import DataFormat
+from ift.model.text import decode, read_bytes
+from ift.model.wording import listed, quoted
+
+Row = tuple[int, Sequence[Any]]  # its number as the user sees it, and its cells
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_HEADER_WITHIN = 500  # rows
+
+
+@dataclass(frozen=True)
+class Sheet:
+    name: str
+    headers: list[str]
+    rows: Iterable[Row]  # read once; cells are text, or typed values from a workbook or a DataFrame
+    delimiter: str | None = None
+    guessed_encoding: bool = False
+
+
+def open_sheet(source: Any, wanted: Sequence[str], settings: DataFormat) -> Sheet:
+    """The header is the row that names the most of the wanted columns."""
+    if isinstance(source, pd.DataFrame):
+        return _from_frame(source)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"data: expected the path of a table or a DataFrame, not {type(source).__name__}.")
+    path = Path(source).expanduser()
+    content = read_bytes(path, "data", limits.DATA_BYTES)
+    if content.startswith(b"PK\x03\x04"):
+        return _from_workbook(content, str(path), wanted, settings.sheet)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: this is an old .xls or a locked workbook. Save it as .xlsx or as CSV.")
+    text, encoding = decode(content, str(path), settings.encoding)
+    return _from_text(text, str(path), wanted, guessed=encoding == "cp1252" and not settings.encoding)
+
+
+def _too_large(name: str) -> InputError:
+    return InputError(
+        f"{name}: a table may have at most {limits.ROWS:,} rows and {limits.COLUMNS:,} columns."
+    )
+
+
+def _as_headers(cells: Sequence[Any]) -> list[str]:
+    return ["" if cell is None else str(cell) for cell in cells]
+
+
+def _best_header(rows: Iterable[Row], wanted: Sequence[str]) -> tuple[tuple[int, int], int, list[str]]:
+    """A score, the row's number and its cells. Between equal matches, the first of the widest rows wins."""
+    best: tuple[tuple[int, int], int, list[str]] = ((-1, 0), 0, [])
+    for number, cells in islice(rows, _HEADER_WITHIN):
+        headers = _as_headers(cells[: limits.COLUMNS + 1])
+        words = sum(any(map(str.isalpha, header[:50])) for header in headers)
+        filled = sum(bool(header.strip()) for header in headers)
+        score = (len(match_headers(wanted, headers)) if words or best[0][0] < 0 else 0, filled)
+        if filled and score > best[0]:
+            best = score, number, headers
+        if best[0][0] == len(wanted) and not words and filled:
+            break
+    return best
+
+
+def _from_frame(frame: pd.DataFrame) -> Sheet:
+    if len(frame) > limits.ROWS or frame.shape[1] > limits.COLUMNS:
+        raise _too_large("data")
+    if (
+        any(name not in (None, *frame.columns) for name in frame.index.names)
+        or frame.index.dtype.kind in "Mmf"
+    ):
+        frame = frame.reset_index(allow_duplicates=True)
+    cells = frame.astype(object).where(frame.notna(), None).to_numpy()
+    return Sheet("data", _as_headers(list(frame.columns)), enumerate(cells, start=1))
+
+
+def _split(text: str, delimiter: str, name: str) -> Iterator[Row]:
+    lines = io.StringIO(text)
+    reader = csv.reader(
+        (line.strip().replace("\t", " ") for line in lines) if delimiter == " " else lines,
+        delimiter=delimiter,
+        skipinitialspace=True,
+    )
+    line = 1
+    try:
+        for cells in reader:
+            # A quote left open swallows the rows after it.
+            if reader.line_num > line and re.search(
+                f"\n[^\n]*{re.escape(delimiter)}[^\n]*\n$", cells[-1][-2000:]
+            ):
+                raise csv.Error("a quote is never closed")
+            yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{name}, row {line}: cannot split this row: {error}. Check its quotes.") from None
+
+
+def _from_text(text: str, name: str, wanted: Sequence[str], guessed: bool) -> Sheet:
+    if text.count("\n") > limits.ROWS + _HEADER_WITHIN:
+        raise _too_large(name)
+    candidates = []
+    for delimiter in _DELIMITERS:
+        top = _until_error(_split(text[:2_000_000], delimiter, name))
+        (matches, width), number, headers = _best_header(top, wanted)
+        # Spaces also part the words of a title, so they win only by matching more names.
+        candidates.append(((matches, width if delimiter != " " else 0), delimiter, number, headers))
+    _, delimiter, number, headers = max(candidates, key=lambda candidate: candidate[0])
+    if not headers:
+        raise InputError(f"{name}: the data file is empty.")
+    if len(headers) > limits.COLUMNS:
+        raise _too_large(name)
+    if delimiter == " " and headers[0] == "#":
+        headers = headers[1:]
+
+    def body() -> Iterator[Row]:
+        return (row for row in _split(text, delimiter, name) if row[0] > number and not _is_comment(row[1]))
+
+    # R's write.table gives the row names no header. With commas, only their quotes tell them from decimals.
+    first = [row for row in islice(body(), 20) if row[1]]
+    if first and all(len(cells) == len(headers) + 1 for _, cells in first) and any(c[-1] for _, c in first):
+        if delimiter != "," or text.split("\n", first[0][0])[first[0][0] - 1].startswith('"'):
+            headers = ["", *headers]
+    return Sheet(name, headers, _checked_width(body(), len(headers), delimiter, name), delimiter, guessed)
+
+
+def _until_error(rows: Iterator[Row]) -> Iterator[Row]:
+    try:
+        yield from rows
+    except InputError:
+        return
+
+
+def _is_comment(cells: Sequence[str]) -> bool:
+    return bool(cells) and cells[0].startswith("#") and (len(cells) == 1 or cells[0][1:2] in " #")
+
+
+def _checked_width(rows: Iterator[Row], width: int, delimiter: str, name: str) -> Iterator[Row]:
+    for number, cells in rows:
+        extra = len(cells) > width and any(cell.strip() for cell in cells[width:])
+        if extra or (delimiter == " " and 0 < len(cells) < width):
+            hint = {",": " Is a decimal comma unquoted?", " ": " Write NA in an empty cell."}.get(
+                delimiter, ""
+            )
+            raise InputError(f"{name}, row {number}: {len(cells)} cells, but the header has {width}.{hint}")
+        yield number, cells
+
+
+def _from_workbook(content: bytes, name: str, wanted: Sequence[str], title: str | None) -> Sheet:
+    import openpyxl
+
+    def rows(page: Any, **limit: int) -> Iterator[Row]:
+        page.reset_dimensions()  # some programs record a wrong size
+        return enumerate(page.iter_rows(values_only=True, **limit), start=1)
+
+    try:
+        if (
+            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
+            > limits.DATA_BYTES
+        ):
+            raise InputError(f"{name}: a workbook may be at most {limits.DATA_BYTES / 1e6:g} MB unzipped.")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            pages = {page.title: page for page in book.worksheets}
+            if title is not None and title not in pages:
+                raise InputError(f"{name}: no sheet is called {quoted(title)}. It has: {listed(pages)}.")
+            found = {key: _best_header(rows(pages[key]), wanted) for key in ([title] if title else pages)}
+            title = max(found, key=lambda key: found[key][0][0])
+            rivals = [key for key in found if found[key][0][0] == len(wanted)]
+            if len(rivals) > 1:
+                raise InputError(
+                    f"{name}: the sheets {listed(rivals)} each have the model's columns. "
+                    f"Choose one in the model file, with data_format: {{sheet: {quoted(title)}}}."
+                )
+            _, number, headers = found[title]
+            body = list(islice(rows(pages[title], max_col=max(len(headers), 1)), number, limits.ROWS))
+            if any(cell is None for _, cells in body for cell in cells):
+                _check_formulas(content, title, body, match_headers(wanted, headers), name)
+    except InputError:
+        raise
+    except Exception as error:  # a damaged workbook fails anywhere in the zip and XML libraries
+        raise InputError(f"{name}: this is not a readable .xlsx workbook ({quoted(error)}).") from None
+    if len(headers) > limits.COLUMNS:
+        raise _too_large(name)
+    return Sheet(f"{name}, sheet {quoted(title)}", headers, body)
+
+
+def _check_formulas(
+    content: bytes, title: str, body: list[Row], used: dict[str, list[int]], name: str
+) -> None:
+    """A formula that no spreadsheet has calculated reads as an empty cell, which must not pass for a gap."""
+    import openpyxl
+
+    page = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[title]
+    page.reset_dimensions()
+    for (number, cells), written in zip(
+        body, page.iter_rows(min_row=body[0][0], values_only=True), strict=False
+    ):
+        for column, (i, *_) in used.items():
+            if i < len(written) and cells[i] is None and written[i] and '""' not in str(written[i]):
+                raise InputError(
+                    f"{name}, row {number}, column {quoted(column)}: the formula has no saved value. "
+                    "Open the workbook in a spreadsheet and save it again."
+                )

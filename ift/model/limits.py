@@ -1,0 +1,14 @@
+"""The largest inputs accepted. Each is checked before the work that it would make slow."""
+
+MODEL_BYTES = 1_000_000
+MODEL_ENTRIES = 100_000  # counted with every YAML alias written out
+MODEL_NESTING = 20
+STATES = 500
+PARAMETERS = 2_000
+EXPRESSION_CHARACTERS = 10_000
+EXPRESSION_DEPTH = 200
+
+DATA_BYTES = 200_000_000  # also of a workbook once unzipped
+ROWS = 2_000_000
+COLUMNS = 5_000
+EXPERIMENTS = 10_000

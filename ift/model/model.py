@@ -1,0 +1,216 @@
+"""A checked model, and the functions of it that engines call.
+
+Path coordinates z are log x for a log state and x for any other. `values` holds the unknowns of one
+experiment in the user's units, `known` its covariates and then its inputs, and `columns` the other cells
+of a row that observations use. The JAX functions take one point; callers map them over more.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ift.arrays import Floats
+from ift.model.data_format import DataFormat
+from ift.model.document import Entry
+from ift.model.evaluate import Formulas, can_be_undefined, shielded
+from ift.model.expression import TIME
+from ift.model.families import Family
+from ift.model.priors import JointPrior
+from ift.model.python_field import PythonField
+
+
+def _aside(**options: Any) -> Any:
+    """A field that does not shape the model's functions, so that models differing in it share kernels."""
+    return dataclasses.field(compare=False, repr=False, **options)
+
+
+def log_of(state: str) -> str:
+    """The name under which formulas find the path coordinate of a log state."""
+    return f"<log {state}>"
+
+
+@dataclass(frozen=True)
+class State:
+    name: str
+    log: bool
+    scale: float | None
+    unit: str | None
+    initial_index: int | None  # its place among the unknowns, if its initial value is estimated
+    initial_text: str
+
+
+@dataclass(frozen=True)
+class Unknown:
+    name: str
+    kind: str  # "parameter" or "initial"
+    per_experiment: bool
+    unit: str | None
+    prior_text: str
+    lower: float  # infinite if open, or if it depends on other unknowns
+    upper: float
+    role: str  # "noise" or "spread" if it sets only the width of observations or of priors; else "location"
+    in_likelihood: bool  # False if it acts only through other priors
+
+
+@dataclass(frozen=True)
+class Observation:
+    column: str
+    family: Family
+    text: str
+    state: int | None  # set when its centre is exactly that state
+    arguments: Formulas
+
+
+@dataclass(frozen=True)
+class Model:
+    states: tuple[State, ...]
+    unknowns: tuple[Unknown, ...]  # shared ones, then per-experiment parameters, then initial states
+    observations: tuple[Observation, ...]
+    breaks: tuple[float, ...]
+    covariates: tuple[str, ...]
+    inputs: tuple[str, ...]
+    columns: tuple[str, ...]
+    rates: Formulas | PythonField  # formulas give dz/dt, a function dx/dt
+    initial_values: Formulas
+    prior: JointPrior
+
+    interpolations: tuple[str, ...] = _aside()  # one for each input
+    doses: Mapping[str, str] = _aside()  # state: column
+    experiment_column: str | None = _aside()
+    time_column: str | None = _aside()  # None leaves the choice to the data's header
+    time_unit: str | None = _aside()
+    start: float | None = _aside()
+    start_date: datetime | None = _aside()  # day 0, if `start` was given as a date
+    data_format: DataFormat = _aside()
+    constants: Mapping[str, float] = _aside()
+    equation_texts: Mapping[str, str] = _aside()
+    definition_texts: Mapping[str, str] = _aside()
+    hints: Mapping[str, Any] = _aside()  # the `meanfield:` block
+    smc2_initial: Mapping[str, str] = _aside()  # narrower priors for the initial states under SMC²
+    name: str = _aside()
+    source: str = _aside()  # YAML text, to save with a run
+    document: Entry = _aside()
+
+    @property
+    def shared(self) -> int:
+        return sum(not unknown.per_experiment for unknown in self.unknowns)
+
+    @property
+    def hierarchical(self) -> bool:
+        return any(prior.parents for prior in self.prior.priors[self.shared :])
+
+    @property
+    def can_simulate(self) -> bool:
+        return self.document["simulate"].given
+
+    def with_initial_priors(self, priors: Mapping[str, str]) -> "Model":
+        from ift.model.reader import with_initial_priors
+
+        return with_initial_priors(self, priors)
+
+    @cached_property
+    def _logged(self) -> np.ndarray:
+        return np.array([state.log for state in self.states])
+
+    def to_user(self, z: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.where(self._logged, np.exp(np.where(self._logged, z, 0.0)), z)
+
+    def from_user(self, x: Floats) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(self._logged, np.log(np.where(self._logged, x, 1.0)), x)
+
+    def scope(self, xp: Any, t: Any, z: Any, values: Any, known: Any, columns: Any = ()) -> dict[str, Any]:
+        """The value of every name that formulas use. Each array is indexed along its first axis."""
+        scope = {u.name: values[i] for i, u in enumerate(self.unknowns) if u.kind == "parameter"}
+        scope |= {name: known[i] for i, name in enumerate(self.covariates + self.inputs)}
+        scope |= {name: columns[i] for i, name in enumerate(self.columns[: len(columns)])}
+        for i, state in enumerate(self.states[: len(z)]):
+            coordinate = z[i]
+            scope[state.name] = xp.exp(coordinate) if state.log else coordinate
+            if state.log:
+                scope[log_of(state.name)] = coordinate
+        return scope | {TIME: t}
+
+    def initial_scope(self, values: Any, known: Any) -> dict[str, Any]:
+        """As `scope`, for `initial_values`: there, a state's name stands for its initial value."""
+        scope = {unknown.name: values[i] for i, unknown in enumerate(self.unknowns)}
+        return scope | {name: known[i] for i, name in enumerate(self.covariates + self.inputs)}
+
+    def field(self, t: Any, z: Any, values: Any, known: Any) -> Any:
+        """dz/dt."""
+        scope = self.scope(jnp, t, z, values, known)
+        if isinstance(self.rates, Formulas):
+            return _stack(self.rates.evaluator(jnp)(scope))
+        x = _stack([scope[state.name] for state in self.states]) if self._logged.any() else jnp.asarray(z)
+        rates = self.rates(x, scope)
+        return rates / jnp.where(self._logged, x, 1.0) if self._logged.any() else rates
+
+    def initial(self, values: Any, known: Any) -> Any:
+        """z at the start, before any dose given there."""
+        x = self.initial_values.evaluator(jnp)(self.initial_scope(values, known))
+        return _stack([jnp.log(one) if state.log else one for one, state in zip(x, self.states, strict=True)])
+
+    def add_dose(self, z: Any, amounts: Any) -> Any:
+        if not self._logged.any():
+            return z + amounts
+        relative = amounts * jnp.exp(-jnp.where(self._logged & (amounts != 0), z, 0.0))
+        return z + jnp.where(self._logged, jnp.log1p(jnp.where(self._logged, relative, 0.0)), amounts)
+
+    def observation_arguments(
+        self, t: Any, z: Any, values: Any, known: Any, columns: Any
+    ) -> tuple[tuple[Any, ...], ...]:
+        scope = self.scope(jnp, t, z, values, known, columns)
+        return tuple(
+            tuple(jnp.asarray(x, dtype=float) for x in observation.arguments.evaluator(jnp)(scope))
+            for observation in self.observations
+        )
+
+    def log_likelihood(self, t: Any, z: Any, values: Any, known: Any, columns: Any, measured: Any) -> Any:
+        """Of one row. A NaN in `measured` adds nothing, to the value or to its gradient."""
+        scope = self.scope(jnp, t, z, values, known, columns)
+        by_family: dict[Family, list[list[Any]]] = {}
+        for i, observation in enumerate(self.observations):
+            formulas, own = observation.arguments, scope
+            # A product with a data column is undefined too, where that cell is empty.
+            if can_be_undefined(*formulas.nodes) or set(formulas.names) & set(self.columns):
+                own = shielded(scope, formulas.names, ~jnp.isnan(measured[i]))
+            by_family.setdefault(observation.family, []).append([measured[i], *formulas.evaluator(jnp)(own)])
+        total = 0.0
+        for family, rows in by_family.items():
+            y, *arguments = (_stack(list(column)) for column in zip(*rows, strict=True))
+            total += jnp.sum(jnp.where(jnp.isnan(y), 0.0, family.log_density(y, *arguments)))
+        return total
+
+    def constrain(self, u: Any) -> tuple[Any, Any]:
+        """The values at unconstrained u, and the log prior density of each u[i] given its parents.
+
+        u = 0 is near the prior's median, and the prior's width in u is near 1.
+        """
+        return self.prior.constrain(u)
+
+    def unconstrain(self, values: Floats) -> Floats:
+        return self.prior.unconstrain(np.asarray(values, dtype=float))
+
+    def prior_position(self, values: Floats) -> Floats:
+        """The prior distribution function of each unknown, given its parents."""
+        return self.prior.position(np.asarray(values, dtype=float))
+
+    def prior_quantile(self, q: Floats) -> Floats:
+        return self.prior.quantile(np.asarray(q, dtype=float))
+
+    def sample_prior(self, rng: np.random.Generator, n: int, experiments: int) -> Floats:
+        """(n, experiments, unknowns), with the shared ones repeated for each experiment."""
+        q = rng.random((n, experiments, len(self.unknowns)))
+        q[:, :, : self.shared] = q[:, :1, : self.shared]
+        return self.prior_quantile(q)
+
+
+def _stack(scalars: list[Any]) -> Any:
+    return jnp.stack([jnp.asarray(x, dtype=float) for x in scalars])

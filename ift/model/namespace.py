@@ -1,0 +1,175 @@
+"""The names that a model declares, and checking expressions against them."""
+
+import math
+from collections.abc import Collection, Mapping
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+
+from ift.model.document import Entry
+from ift.model.evaluate import ALIASES, ARITY, Formulas, functions
+from ift.model.expression import TIME, Call, ExpressionError, Node, canonical, names_in, parse
+from ift.model.families import DOMAINS, FAMILIES, Family
+from ift.model.wording import listed, quoted, suggestion
+
+_FAMILY_SPELLINGS = {name.replace("_", ""): name for name in FAMILIES} | {"negbinomial2": "negative_binomial"}
+_INFINITIES = {"inf": math.inf, ".inf": math.inf, "infinity": math.inf}
+
+
+def family_named(name: str) -> Family | None:
+    """LogNormal, log_normal and lognormal are one family."""
+    return FAMILIES.get(_FAMILY_SPELLINGS.get(name.lower().replace("_", ""), ""))
+
+
+def infinity(entry: Entry) -> float | None:
+    """The value of an entry that spells out an infinity."""
+    text = entry.text().lower()
+    size = _INFINITIES.get(text.lstrip("+-"))
+    return -size if size and text.startswith("-") else size
+
+
+def in_order(needs: Mapping[str, Collection[str]], entries: Mapping[str, Entry]) -> list[str]:
+    """The names, each after those of them that it needs."""
+    graph = {name: [other for other in others if other in needs] for name, others in needs.items()}
+    try:
+        return list(TopologicalSorter(graph).static_order())
+    except CycleError as error:
+        cycle = error.args[1][::-1]
+        entries[cycle[0]].fail(f"it depends on itself: {' needs '.join(cycle[:10])}.")
+
+
+def parsed(entry: Entry) -> Node:
+    try:
+        return parse(entry.text())
+    except ExpressionError as error:
+        entry.fail(str(error))
+
+
+class Namespace:
+    def __init__(self, time_column: str | None) -> None:
+        self.kinds: dict[str, str] = {}
+        self.constants: dict[str, float] = {}
+        self.definitions: dict[str, Node] = {}  # each after those that it names
+        self._built_in: dict[str, Node] = {"t": TIME, "pi": math.pi, "π": math.pi, time_column or "t": TIME}
+
+    def declare(self, kind: str, entries: Mapping[str, Entry]) -> dict[str, Entry]:
+        """Claim the names, and return the entries under their canonical spelling."""
+        for written, entry in entries.items():
+            name = canonical(written)
+            if not name.isidentifier():
+                entry.fail(
+                    f"{quoted(name)} cannot be a name. Use letters, digits and _, not starting with a digit."
+                )
+            if name in self.kinds:
+                entry.fail(f"{quoted(name)} is already the name of one of the {self.kinds[name]}s.")
+            self.kinds[name] = kind
+        return {canonical(name): entry for name, entry in entries.items()}
+
+    def set_constants(self, entries: Mapping[str, Entry]) -> None:
+        needs = {name: names_in(parsed(entry)) for name, entry in entries.items()}
+        for name in in_order(needs, entries):
+            self.constants[name] = self.number(entries[name])
+
+    def set_definitions(self, entries: Mapping[str, Entry]) -> None:
+        needs = {name: names_in(parsed(entry)) for name, entry in entries.items()}
+        for name in in_order(needs, entries):
+            self.definitions[name] = self.expression(entries[name])
+
+    def formulas(self, *results: Node) -> Formulas:
+        return Formulas.needing(results, self.definitions)
+
+    def number(self, entry: Entry) -> float:
+        node = self.expression(entry)
+        if not isinstance(node, float):
+            entry.fail(f"expected a number or an expression of constants, not {quoted(entry.text())}.")
+        return node
+
+    def positive(self, entry: Entry) -> float:
+        if self.number(entry) <= 0:
+            entry.fail(f"expected a positive number, not {quoted(entry.text())}.")
+        return self.number(entry)
+
+    def expression(self, entry: Entry) -> Node:
+        """The tree with its names checked and its constant parts worked out."""
+        return self._resolve(parsed(entry), entry, columns=False)
+
+    def distribution(self, entry: Entry, columns: bool = False) -> tuple[Family, tuple[Node, ...]]:
+        """With `columns`, a name that the model does not declare is taken for a column of the data."""
+        call = parsed(entry)
+        if not isinstance(call, Call) or call.function in ARITY:
+            entry.fail(
+                f"expected a distribution such as normal({'x, sigma' if columns else '0, 1'}), "
+                f"not {quoted(entry.text())}."
+                + (
+                    ""
+                    if columns
+                    else " A fixed value belongs under `constants`, a formula under `definitions`."
+                )
+            )
+        family = family_named(call.function)
+        if family is None:
+            hint = suggestion(call.function, FAMILIES) or f" Choose from: {listed(FAMILIES)}."
+            if "half" in call.function.lower() and "normal" not in call.function.lower():
+                hint = ' Write a half distribution as {prior: "cauchy(0, 1)", lower: 0}.'
+            entry.fail(f"unknown distribution {quoted(call.function)}.{hint}")
+        if len(call.arguments) != len(family.arguments):
+            entry.fail(f"{family!r} takes {_arguments(len(family.arguments))}, not {len(call.arguments)}.")
+        arguments = tuple(self._resolve(argument, entry, columns) for argument in call.arguments)
+        for (name, domain), value in zip(family.arguments.items(), arguments, strict=True):
+            if isinstance(value, float) and not DOMAINS[domain](value):
+                entry.fail(f"{name} in {family!r} must be {domain}, not {value:g}.")
+        if all(isinstance(value, float) for value in arguments) and not family.accepts(*arguments):
+            entry.fail(f"low must be below high in {family!r}.")
+        return family, arguments
+
+    def _resolve(self, node: Node, entry: Entry, columns: bool) -> Node:
+        if isinstance(node, str):
+            return self._resolve_name(node, entry, columns)
+        if isinstance(node, Call):
+            function = self._function(node, entry)
+            arguments = tuple([self._resolve(argument, entry, columns) for argument in node.arguments])
+            if not all(isinstance(argument, float) for argument in arguments):
+                if function == "/" and arguments[1] == 0.0:
+                    entry.fail(f"{quoted(entry.text())} divides by zero.")
+                return Call(function, arguments)
+            with np.errstate(all="ignore"):
+                node = float(functions(np)[function](*arguments))
+        if not math.isfinite(node):
+            entry.fail(
+                f"a constant part of {quoted(entry.text())} is undefined or too large: it gives {node}."
+            )
+        return node
+
+    def _resolve_name(self, name: str, entry: Entry, columns: bool) -> Node:
+        if name in self.constants:
+            return self.constants[name]
+        if name in self.kinds:
+            definition = self.definitions.get(name)
+            return definition if isinstance(definition, float | str) else name
+        if name in self._built_in:
+            return self._built_in[name]
+        if not columns:
+            hint = suggestion(name, self.kinds) or " Declare it under parameters, constants or inputs."
+            entry.fail(f"unknown name {quoted(name)}.{hint}")
+        return name
+
+    def _function(self, call: Call, entry: Entry) -> str:
+        function = ALIASES.get(call.function, call.function)
+        if function not in ARITY:
+            if function in self.kinds:
+                entry.fail(
+                    f"{quoted(function)} is not a function. Write {function} alone, or {function} * (...)."
+                )
+            if family_named(function):
+                entry.fail(f"the distribution {function} cannot be part of an expression.")
+            names = [name for name in (*ARITY, *ALIASES) if name.isidentifier()]
+            entry.fail(f"unknown function {quoted(function)}.{suggestion(function, names)}")
+        expected, count = ARITY[function], len(call.arguments)
+        if count < 2 if expected is None else count != expected:
+            wanted = "two or more arguments" if expected is None else _arguments(expected)
+            entry.fail(f"{call.function} takes {wanted}, not {count}.")
+        return function
+
+
+def _arguments(count: int) -> str:
+    return "1 argument" if count == 1 else f"{count} arguments"

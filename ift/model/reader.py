@@ -1,0 +1,179 @@
+"""From a model file, or a dict of the same form, to a checked model."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ift.errors import InputError
+from ift.model import limits
+from ift.model.algebra import switch_times, with_log_coordinates
+from ift.model.clock import read_date, read_time
+from ift.model.data_format import read_data_format
+from ift.model.document import Entry, from_python, from_yaml
+from ift.model.evaluate import Formulas
+from ift.model.expression import TIME, Call, canonical
+from ift.model.model import Model, Observation, State, log_of
+from ift.model.namespace import Namespace
+from ift.model.priors import Prior
+from ift.model.python_field import PythonField, names_used
+from ift.model.states import (
+    equation_entries,
+    estimated_initial,
+    long_form,
+    read_initial_values,
+    read_rates,
+    read_state,
+)
+from ift.model.text import decode, read_bytes
+from ift.model.unknowns import check_signs, declared_parameter, describe_unknowns, read_priors
+from ift.model.wording import quoted
+
+_KEYS = (
+    *("time", "time_unit", "start", "constants", "parameters", "states", "definitions", "equations"),
+    *("observations", "inputs", "doses", "breaks", "experiment", "covariates", "data_format"),
+    *("simulate", "meanfield", "smc2", "name", "description"),
+)
+
+
+def read_model(source: str | os.PathLike[str] | Mapping[str, Any]) -> Model:
+    if isinstance(source, Mapping):
+        document = from_python(source)
+        return _build(document, _as_yaml(document), "model")
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"model: expected the path of a model file or a dict, not {type(source).__name__}.")
+    path = Path(source).expanduser()
+    text, _ = decode(read_bytes(path, "model", limits.MODEL_BYTES), str(path))
+    return _build(from_yaml(text, str(path)), text, path.stem)
+
+
+def with_initial_priors(model: Model, priors: Mapping[str, str]) -> Model:
+    states = {canonical(name): long_form(entry) for name, entry in model.document["states"].mapping().items()}
+    for name, prior in from_python(priors, "initial priors").mapping(states).items():
+        states[name] = replace(states[name], value=states[name].mapping() | {"initial": prior})
+    changed = {"states": replace(model.document["states"], value=states)}
+    document = replace(model.document, value=model.document.mapping() | changed)
+    return _build(document, _as_yaml(document), model.name)
+
+
+def declare_names(document: Entry) -> tuple[Namespace, dict[str, dict[str, Entry]]]:
+    """Every name in the model, and the entries of each kind of name."""
+    names = Namespace(document["time"].optional_text())
+    inputs = document["inputs"]
+    blocks = {
+        "constant": document["constants"].mapping(),
+        "parameter": document["parameters"].mapping(),
+        "state": document["states"].mapping(),
+        "covariate": {entry.text(): entry for entry in document["covariates"].sequence()},
+        "input": inputs.mapping()
+        if inputs.is_mapping
+        else {entry.text(): replace(entry, value=None) for entry in inputs.sequence()},
+        "definition": document["definitions"].mapping(),
+    }
+    for kind, most in (("state", limits.STATES), ("parameter", limits.PARAMETERS)):
+        if len(blocks[kind]) > most:
+            document[f"{kind}s"].fail(
+                f"a model may have at most {most:,} {kind}s, not {len(blocks[kind]):,}."
+            )
+    blocks = {kind: names.declare(kind, entries) for kind, entries in blocks.items()}
+    names.set_constants(blocks["constant"])
+    names.set_definitions(blocks["definition"])
+    return names, blocks
+
+
+def _build(document: Entry, source: str, name: str) -> Model:
+    document.mapping(_KEYS)
+    for key in ("states", "equations", "observations"):
+        if not document[key].value:
+            document.fail(f"`{key}` is missing or empty. A model needs states, equations and observations.")
+    names, blocks = declare_names(document)
+    state_entries = {state: long_form(entry) for state, entry in blocks["state"].items()}
+    declared = [declared_parameter(*item) for item in blocks["parameter"].items()]
+    declared.sort(key=lambda one: one.per_experiment)
+    parameters = len(declared)
+    declared += filter(None, (estimated_initial(*item) for item in state_entries.items()))
+    if not declared:
+        document.fail("there is nothing to estimate. Give a prior to a parameter or an initial state.")
+    prior, prior_texts = read_priors(declared, names)
+    index = {one.name: i for i, one in enumerate(declared)}
+    texts = dict(zip(index, prior_texts, strict=True))
+    states = tuple(
+        read_state(s, entry, index.get(s), texts.get(s), names) for s, entry in state_entries.items()
+    )
+    initial_values = read_initial_values(states, state_entries, names)
+    rates = read_rates(document["equations"], states, names)
+    formulas = rates if isinstance(rates, Formulas) else rates.others
+    observations = tuple(
+        _read_observation(column, entry, states, {p.name: p for p in prior.priors[:parameters]}, names)
+        for column, entry in document["observations"].mapping().items()
+    )
+    observed = dict.fromkeys(used for one in observations for used in one.arguments.names)
+    internal = {TIME, *(log_of(state.name) for state in states)}
+    dynamics = {*formulas.names, *initial_values.names}
+    if isinstance(rates, PythonField):
+        dynamics = {*initial_values.names, *names_used(rates, document["equations"])}
+    breaks = {read_time(entry, document, names) for entry in document["breaks"].sequence()}
+    document["smc2"].mapping(("initial",))
+    document["meanfield"].mapping()
+    return Model(
+        states=states,
+        unknowns=describe_unknowns(declared, prior, prior_texts, dynamics, observations, names.definitions),
+        observations=observations,
+        breaks=tuple(sorted(breaks | switch_times(formulas))),
+        covariates=tuple(blocks["covariate"]),
+        inputs=tuple(blocks["input"]),
+        columns=tuple(used for used in observed if used not in names.kinds and used not in internal),
+        rates=rates,
+        initial_values=initial_values,
+        prior=prior,
+        interpolations=tuple(map(_interpolation, blocks["input"].values())),
+        doses={state: entry.text() for state, entry in document["doses"].mapping(state_entries).items()},
+        experiment_column=document["experiment"].optional_text(),
+        time_column=document["time"].optional_text(),
+        time_unit=document["time_unit"].optional_text(),
+        start=read_time(document["start"], document, names) if document["start"].given else None,
+        start_date=read_date(document["start"]),
+        data_format=read_data_format(document["data_format"]),
+        constants=dict(names.constants),
+        equation_texts=_equation_texts(document["equations"], states),
+        definition_texts={key: entry.text() for key, entry in blocks["definition"].items()},
+        hints=document["meanfield"].plain() or {},
+        smc2_initial={s: entry.text() for s, entry in document["smc2"]["initial"].mapping(index).items()},
+        name=document["name"].optional_text() or name,
+        source=source,
+        document=document,
+    )
+
+
+def _read_observation(
+    column: str, entry: Entry, states: tuple[State, ...], parameters: Mapping[str, Prior], names: Namespace
+) -> Observation:
+    family, arguments = names.distribution(entry, columns=True)
+    log_states = {state.name for state in states if state.log}
+    formulas = names.formulas(*(with_log_coordinates(argument, log_states) for argument in arguments))
+    check_signs(family, formulas, entry, parameters)
+    centre = arguments[family.centre[0]] if {"mu", "mean"} & set(family.arguments) else None
+    if family.name == "lognormal":
+        centre = centre.arguments[0] if isinstance(centre, Call) and centre.function == "log" else None
+    state = next((i for i, state in enumerate(states) if state.name == centre), None)
+    return Observation(column, family, entry.text(), state, formulas)
+
+
+def _interpolation(entry: Entry) -> str:
+    if entry.is_mapping:
+        entry.mapping(("interpolation",))
+        entry = entry["interpolation"]
+    return entry.choice(("linear", "previous")) if entry.given else "linear"
+
+
+def _equation_texts(block: Entry, states: tuple[State, ...]) -> dict[str, str]:
+    if callable(block.value):
+        return {state.name: f"{block.plain()}[{i}]" for i, state in enumerate(states)}
+    return {name: entry.text() for name, entry in equation_entries(block, states).items()}
+
+
+def _as_yaml(document: Entry) -> str:
+    return yaml.safe_dump(document.plain(), sort_keys=False, allow_unicode=True, width=110)

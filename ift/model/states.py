@@ -1,0 +1,96 @@
+"""Reading states, their initial values and their equations."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from ift.model.algebra import divided
+from ift.model.document import Entry
+from ift.model.evaluate import ALIASES, ARITY, Formulas
+from ift.model.expression import TIME, Call, canonical, names_in
+from ift.model.model import State
+from ift.model.namespace import Namespace, in_order, parsed
+from ift.model.python_field import PythonField
+from ift.model.unknowns import Declared
+from ift.model.wording import quoted, suggestion
+
+
+def long_form(state: Entry) -> Entry:
+    """`x: 1` is short for `x: {initial: 1}`."""
+    state = state if state.is_mapping else replace(state, value={"initial": state})
+    state.mapping(("initial", "log", "scale", "unit", "lower", "upper"))
+    if not state["initial"].given:
+        state.fail("`initial` is missing. Give a number or an expression if it is known, else a prior.")
+    return state
+
+
+def estimated_initial(name: str, state: Entry) -> Declared | None:
+    """The unknown that stands for the state's initial value, if it has a prior."""
+    prior, bounds = state["initial"], state
+    if prior.is_mapping:
+        prior.mapping(("prior", "lower", "upper"))
+        prior, bounds = prior["prior"], replace(state, value=state.mapping() | prior.mapping())
+    else:
+        node = parsed(prior)
+        if not isinstance(node, Call) or node.function in ARITY or node.function in ALIASES:
+            if state["lower"].given or state["upper"].given:
+                state.fail("`lower` and `upper` truncate a prior, but this initial value is known.")
+            return None
+    unit = state["unit"].optional_text()
+    return Declared(name, "initial", prior, bounds["lower"], bounds["upper"], unit, True, state["log"].flag())
+
+
+def read_state(name: str, entry: Entry, index: int | None, prior_text: str | None, names: Namespace) -> State:
+    return State(
+        name,
+        log=entry["log"].flag(),
+        scale=names.positive(entry["scale"]) if entry["scale"].given else None,
+        unit=entry["unit"].optional_text(),
+        initial_index=index,
+        initial_text=prior_text or entry["initial"].text(),
+    )
+
+
+def read_initial_values(
+    states: tuple[State, ...], entries: Mapping[str, Entry], names: Namespace
+) -> Formulas:
+    """Within an initial value, the name of another state stands for that state's initial value."""
+    known = {s.name: names.expression(entries[s.name]["initial"]) for s in states if s.initial_index is None}
+    steps = known | names.definitions
+    places = {name: entries.get(name) or next(iter(entries.values())) for name in steps}
+    order = in_order({name: names_in(node) for name, node in steps.items()}, places)
+    steps = {name: steps[name] for name in order}
+    for state in states:
+        entry, value = entries[state.name]["initial"], known.get(state.name)
+        if state.log and isinstance(value, float) and value <= 0:
+            entry.fail(f"a state with `log: true` must start above zero, not at {value:g}.")
+        if value is not None and TIME in Formulas.needing((value,), steps).names:
+            entry.fail("an initial value cannot depend on time.")
+    return Formulas.needing(tuple(state.name for state in states), steps)
+
+
+def equation_entries(block: Entry, states: tuple[State, ...]) -> dict[str, Entry]:
+    if isinstance(block.value, str) and block.value.startswith("<Python function"):
+        block.fail("these equations were a Python function. Pass the model to ift.fit as a dict again.")
+    entries = {canonical(name): entry for name, entry in block.mapping().items()}
+    state_names = [state.name for state in states]
+    for name, entry in entries.items():
+        if name not in state_names:
+            hint = suggestion(name, state_names) or " Each key under `equations` is the name of a state."
+            entry.fail(f"{quoted(name)} is not a state.{hint}")
+    for name in state_names:
+        if name not in entries:
+            block.fail(f"the state {quoted(name)} has no equation.")
+    return {name: entries[name] for name in state_names}
+
+
+def read_rates(block: Entry, states: tuple[State, ...], names: Namespace) -> Formulas | PythonField:
+    if callable(block.value):
+        others = [name for name, kind in names.kinds.items() if kind not in ("state", "constant")]
+        return PythonField(
+            block.value,
+            tuple(s.name for s in states),
+            tuple(names.constants.items()),
+            names.formulas(*others),
+        )
+    rates = [names.expression(entry) for entry in equation_entries(block, states).values()]
+    return names.formulas(*(divided(f, s.name) if s.log else f for f, s in zip(rates, states, strict=True)))
