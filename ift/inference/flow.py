@@ -23,8 +23,6 @@ from ift.model.model import Model
 LANES = 128  # draws a call
 LEGS = 256  # stretches of time a call
 SMALLEST_STEP = 1e-7  # of a leg; lets a state leave exactly zero, where relative error means nothing
-# Compiles the loops into one function instead of dispatching each operation.
-FUSED_LOOPS = {"xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=100000000"}
 
 # The Dormand-Prince 5(4) pair. The last row of weights is the solution.
 _TIMES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
@@ -136,7 +134,7 @@ def _kernel(model: Model) -> Callable[..., tuple[Lanes, Array]]:
 
         return jax.lax.fori_loop(0, count, cross, (lanes, jnp.zeros(push.shape)))
 
-    return jax.jit(run, compiler_options=FUSED_LOOPS)
+    return jax.jit(run)
 
 
 @lru_cache(maxsize=32)
