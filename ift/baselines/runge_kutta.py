@@ -1,0 +1,101 @@
+"""The classical fourth-order Runge-Kutta method on a fixed grid, and the choice of that grid.
+
+A fixed grid makes the log-density smooth, which NUTS needs. The number of steps in each gap is data, not
+a shape, so refining the grid compiles nothing.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import ift.precision  # noqa: F401
+from ift.baselines.grid import Gaps
+from ift.model.model import Model
+
+MOST_STEPS_A_GAP = 20_000
+
+
+def solve(model: Model, values: Array, first_known: Array, gaps: Gaps, steps: Array) -> Array:
+    """The path at every stop, before any dose there: (gaps + 1, states)."""
+
+    def advance(z: Array, gap_and_steps: tuple[Gaps, Array]) -> tuple[Array, Array]:
+        z = _cross(model, values, z, *gap_and_steps)
+        return z, z
+
+    initial = model.initial(values, first_known)
+    return jnp.concatenate([initial[None], jax.lax.scan(advance, initial, (gaps, steps))[1]])
+
+
+def solve_with_sensitivities(
+    model: Model, values: Array, first_known: Array, gaps: Gaps, steps: Array
+) -> Array:
+    """`solve`, differentiated forwards even inside a backward pass: on a CPU that is several times faster."""
+    driving = np.flatnonzero([u.in_likelihood and u.role == "location" for u in model.unknowns])
+
+    @jax.custom_jvp
+    def path(values: Array, *grid: Any) -> Array:
+        return solve(model, values, *grid)
+
+    @path.defjvp
+    def path_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        values, *grid = primals
+
+        def along(direction: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda moved: solve(model, moved, *grid), (values,), (direction,))
+
+        directions = jnp.eye(len(values))[driving]
+        z, sensitivities = jax.vmap(along, out_axes=(None, -1))(directions)
+        return z, (sensitivities * tangents[0][driving]).sum(-1)
+
+    return path(values, first_known, gaps, steps)
+
+
+def steps_needed(model: Model, values: Array, first_known: Array, gaps: Gaps, tolerance: Array) -> Array:
+    """The steps in each gap after which doubling them changes each state by less than `tolerance`.
+
+    The change is relative to the largest size that the state has had so far, or absolute for a log state.
+    """
+    logged = np.array([state.log for state in model.states])
+
+    def advance(carry: tuple[Array, Array], gap: Gaps) -> tuple[tuple[Array, Array], Array]:
+        z, largest = carry
+
+        def attempt(previous: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            steps = previous[0] + 1 + previous[0] // 3
+            coarse, fine = jax.lax.map(
+                lambda count: _cross(model, values, z, gap, count), jnp.stack([steps, 2 * steps])
+            )
+            size = jnp.where(logged, 1.0, jnp.maximum(largest, jnp.abs(fine)))
+            return steps, fine, jnp.all((jnp.abs(coarse - fine) <= tolerance * size) & jnp.isfinite(fine))
+
+        # A path that has already blown up is not worth refining.
+        steps, fine, _ = jax.lax.while_loop(
+            lambda tried: ~tried[2] & (tried[0] < MOST_STEPS_A_GAP),
+            attempt,
+            (jnp.zeros((), int), z, ~jnp.all(jnp.isfinite(z))),
+        )
+        return (fine, jnp.maximum(largest, jnp.abs(fine))), jnp.where(gap.width > 0, steps, 0)
+
+    initial = model.initial(values, first_known)
+    return jax.lax.scan(advance, (initial, jnp.abs(initial)), gaps)[1]
+
+
+def field_within(model: Model, gap: Gaps, elapsed: Any, z: Array, values: Array) -> Array:
+    inside = jnp.minimum(jnp.maximum(elapsed, gap.margin), gap.width - gap.margin)
+    return model.field(gap.start + inside, z, values, gap.known + elapsed * gap.known_slope)
+
+
+def _cross(model: Model, values: Array, z: Array, gap: Gaps, steps: Array) -> Array:
+    h = gap.width / jnp.maximum(steps, 1)
+
+    def step(index: Array, z: Array) -> Array:
+        k1 = field_within(model, gap, index * h, z, values)
+        k2 = field_within(model, gap, (index + 0.5) * h, z + h / 2 * k1, values)
+        k3 = field_within(model, gap, (index + 0.5) * h, z + h / 2 * k2, values)
+        k4 = field_within(model, gap, (index + 1) * h, z + h * k3, values)
+        return z + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+
+    return jax.lax.fori_loop(0, steps, step, model.add_dose(z, gap.doses))

@@ -1,0 +1,141 @@
+"""The posterior density when the path is the ODE's solution, on a grid whose error is measured.
+
+A position is the unconstrained shared unknowns, followed by each experiment's own.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ift.arrays import Floats, Ints
+from ift.baselines import grid, runge_kutta
+from ift.inference.posterior import Paths
+from ift.inference.problem import Problem
+from ift.model.model import Model
+
+LOCAL_TOLERANCES = 10.0 ** -np.arange(2, 11.5, 0.5)
+
+
+class Records(NamedTuple):
+    """All experiments, stacked along a leading axis."""
+
+    first_known: Floats
+    gaps: grid.Gaps
+    rows: grid.Rows
+    steps: Ints  # (experiments, gaps)
+
+
+def records_of(problem: Problem, *, reported: bool = False) -> Records:
+    """With one step a gap."""
+    placed = [(run, grid.stops_of(problem, run, reported=reported)) for run in problem.experiments]
+    gaps = grid.stack_gaps([grid.gaps_between(run, stops) for run, stops in placed])
+    rows = grid.stack_rows([grid.rows_at(run, stops) for run, stops in placed])
+    first_known = np.concatenate([run.known(stops[:1]) for run, stops in placed])
+    return Records(first_known, gaps, rows, (gaps.width > 0).astype(int))
+
+
+def position_of(model: Model, values: Floats) -> Floats:
+    """From values of shape (experiments, unknowns)."""
+    free = model.unconstrain(values)
+    return np.concatenate([free[0, : model.shared], free[:, model.shared :].ravel()])
+
+
+def constrain(model: Model, experiments: int, position: Array) -> tuple[Array, Array]:
+    """The values (experiments, unknowns) at a position, and its log prior."""
+    shared = position[: model.shared]
+    own = position[model.shared :].reshape(experiments, len(model.unknowns) - model.shared)
+    values, log_prior = jax.vmap(lambda part: model.constrain(jnp.concatenate([shared, part])))(own)
+    return values, log_prior[0, : model.shared].sum() + log_prior[:, model.shared :].sum()
+
+
+def potential(model: Model, records: Records, position: Array) -> Array:
+    """Minus the log posterior, up to the evidence."""
+
+    def log_likelihood(one: tuple[Array, Records]) -> Array:
+        values, (first_known, gaps, rows, steps) = one
+        z = runge_kutta.solve_with_sensitivities(model, values, first_known, gaps, steps)
+        return jax.vmap(model.log_likelihood, (0, 0, None, 0, 0, 0))(
+            rows.time, z[rows.stop], values, rows.known, rows.columns, rows.measured
+        ).sum()
+
+    values, log_prior = constrain(model, len(records.steps), position)
+    total = log_prior + jax.lax.map(log_likelihood, (values, records)).sum()
+    return jnp.where(jnp.isnan(total), jnp.inf, -total)
+
+
+_potential_and_gradient = jax.jit(jax.value_and_grad(potential, argnums=2), static_argnums=0)
+
+
+def evaluate(model: Model, records: Records, positions: Floats) -> tuple[Floats, Floats]:
+    """The potential and its gradient at each of several positions."""
+    results = [_potential_and_gradient(model, records, position) for position in positions]
+    energies, gradients = zip(*jax.device_get(results), strict=True)
+    return np.array(energies), np.array(gradients)
+
+
+@partial(jax.jit, static_argnums=0)
+def _steps_needed(model: Model, records: Records, position: Array, tolerance: Array) -> Array:
+    values, _ = constrain(model, len(records.steps), position)
+    return jax.lax.map(
+        lambda one: runge_kutta.steps_needed(model, *one, tolerance),
+        (values, records.first_known, records.gaps),
+    )
+
+
+def resolve(model: Model, records: Records, positions: Floats, local_tolerance: float) -> Records:
+    """A grid that meets a tolerance in every gap, at every one of the positions."""
+    needed = [_steps_needed(model, records, position, np.float64(local_tolerance)) for position in positions]
+    return records._replace(steps=np.max(needed, axis=0))
+
+
+def solver_error(model: Model, records: Records, positions: Floats) -> float:
+    """The sd, over posterior draws, of the change in log density when every step is halved.
+
+    To first order, reweighting by that change moves no mean by more than this many of its own sd.
+    """
+    coarse, _ = evaluate(model, records, positions)
+    fine, _ = evaluate(model, records._replace(steps=2 * records.steps), positions)
+    return float(np.std(fine - coarse)) if np.isfinite(coarse + fine).all() else np.inf
+
+
+def coarsest_adequate(model: Model, records: Records, positions: Floats, error: float) -> Records | None:
+    """The first of ever finer grids whose `solver_error` is below `error`, if there is one."""
+    for local_tolerance in LOCAL_TOLERANCES:
+        records = resolve(model, records, positions, local_tolerance)
+        if solver_error(model, records, positions) <= error:
+            return records
+        if records.steps.max() >= runge_kutta.MOST_STEPS_A_GAP:
+            break
+    return None
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def values_at(model: Model, experiments: int, positions: Array) -> Array:
+    return jax.vmap(lambda position: constrain(model, experiments, position)[0])(positions)
+
+
+@partial(jax.jit, static_argnums=0)
+def _solve_draws(model: Model, values: Array, first_known: Array, gaps: grid.Gaps, steps: Array) -> Array:
+    return jax.vmap(lambda draw: runge_kutta.solve(model, draw, first_known, gaps, steps))(values)
+
+
+def paths_of(problem: Problem, records: Records, values: Floats) -> tuple[Paths, ...]:
+    """Solutions for values (draws, experiments, unknowns), in steps no longer than those of `records`."""
+    reported = records_of(problem, reported=True)
+    paths = []
+    for index, experiment in enumerate(problem.experiments):
+        gaps = grid.Gaps(*(field[index] for field in reported.gaps))
+        scored = grid.stops_of(problem, experiment)
+        parent = np.clip(np.searchsorted(scored, gaps.start, side="right") - 1, 0, len(scored) - 2)
+        steps = np.ceil(gaps.width / np.diff(scored)[parent] * records.steps[index, parent]).astype(int)
+        z = np.asarray(
+            _solve_draws(problem.model, values[:, index], reported.first_known[index], gaps, steps)
+        )
+        times = problem.output_times(experiment)
+        shown = np.searchsorted(grid.stops_of(problem, experiment, reported=True), times)
+        paths.append(Paths(times, problem.model.to_user(z[:, shown])))
+    return tuple(paths)
