@@ -1,0 +1,31 @@
+# BASE_PYTHON builds the environment: `make test BASE_PYTHON=python3.12`.
+BASE_PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTHON := $(BIN)/python
+
+.PHONY: install run test lint
+.DEFAULT_GOAL := install
+
+install: $(VENV)/installed
+
+$(VENV)/installed: pyproject.toml
+	@test -x $(PYTHON) || $(BASE_PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"ift needs Python 3.11 or newer. Name one with BASE_PYTHON=python3.11.")'
+	test -x $(BIN)/pip || $(BASE_PYTHON) -m venv $(VENV)
+	$(PYTHON) -m pip install --quiet --disable-pip-version-check --editable '.[dev]'
+	touch $@
+
+run: install
+	$(BIN)/ift-run model=lynx_hare
+
+test: install
+	$(PYTHON) -m pytest $(PYTEST_ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+-include experiments/*/targets.mk

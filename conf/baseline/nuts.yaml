@@ -1,0 +1,2 @@
+# The No-U-Turn sampler on the solved ODE.
+name: nuts

@@ -1,0 +1,2 @@
+# B-splines.
+name: bspline

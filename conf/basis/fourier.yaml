@@ -1,0 +1,2 @@
+# Cosines and sines.
+name: fourier

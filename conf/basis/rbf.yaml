@@ -1,0 +1,2 @@
+# Gaussian radial functions.
+name: rbf

@@ -1,0 +1,2 @@
+# Raises β from beta_schedule.start to the given beta.
+name: annealed

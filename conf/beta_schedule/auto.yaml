@@ -1,0 +1,2 @@
+# fixed when beta is given, learned when it is not.
+name: auto

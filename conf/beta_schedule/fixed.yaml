@@ -1,0 +1,2 @@
+# Holds β at the given beta.
+name: fixed

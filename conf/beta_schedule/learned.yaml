@@ -1,0 +1,2 @@
+# One unknown β for all equations.
+name: learned

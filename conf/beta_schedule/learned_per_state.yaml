@@ -1,0 +1,2 @@
+# One unknown β for each equation.
+name: learned_per_state

@@ -1,0 +1,2 @@
+# Stochastic variational inference: Algorithm 2 of the paper.
+name: meanfield

@@ -1,0 +1,2 @@
+# No fit: only the baseline runs.
+name: none

@@ -1,0 +1,2 @@
+# Integrates the path out, then samples the parameters.
+name: structured

@@ -1,0 +1,2 @@
+# Whatever suits the guide: Levenberg-Marquardt for structured, Adam for meanfield.
+name: auto

@@ -1,0 +1,5 @@
+"""`ift-run`. This package alone knows Hydra."""
+
+from ift.cli.command import main
+
+__all__ = ["main"]

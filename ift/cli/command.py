@@ -1,0 +1,71 @@
+"""The entry point: from the words typed to an exit status."""
+
+import os
+import sys
+import time
+from collections.abc import Sequence
+
+from ift.cli.arguments import Arguments, parse
+from ift.cli.job import BAD_INPUT, checked, run_job
+from ift.cli.usage import usage
+from ift.errors import InputError
+
+INTERRUPTED = 130
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    started = time.perf_counter()
+    words = sys.argv[1:] if words is None else words
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a terminal without β or accents must not end a run
+            stream.reconfigure(errors="replace")
+    # The matrices are small, and one thread gives the same last digits under every launcher.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        arguments = parse(words)
+        if "help" in arguments.flags or not words:
+            print(usage())
+            return 0 if words else BAD_INPUT
+        if "version" in arguments.flags:
+            from importlib.metadata import version
+
+            print("ift", version("ift"))
+            return 0
+        return _run(arguments, started)
+    except InputError as error:
+        print(f"ift-run: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print("ift-run: interrupted.", file=sys.stderr)
+        return INTERRUPTED
+
+
+def _run(arguments: Arguments, started: float) -> int:
+    from ift.cli.composing import composed, hydra_started, options_of
+
+    with hydra_started():
+        if "sweep" not in arguments.flags:
+            config = composed(arguments.values, arguments.hydra)
+            if config.hydra.mode is None or config.hydra.mode.name != "MULTIRUN":
+                if any(word.lstrip("+").startswith("hydra/launcher=") for word in arguments.hydra):
+                    raise InputError("hydra/launcher starts the runs of a sweep. Add -m.")
+                options = options_of(config, arguments.values)
+                if arguments.out is not None:
+                    options["out"] = arguments.out
+                return _single(options, "show" in arguments.flags, started)
+        from ift.cli.sweep import sweep
+
+        return sweep(arguments)
+
+
+def _single(options: dict, show: bool, started: float) -> int:
+    if show:
+        import yaml
+
+        sources, settings = checked(options)
+        print(yaml.safe_dump(sources | settings.options(), sort_keys=False, allow_unicode=True), end="")
+        return 0
+    outcome = run_job(options, started=started, talk=True)
+    if outcome.exit_status:
+        print(f"ift-run: {outcome.message}", file=sys.stderr)
+    return outcome.exit_status

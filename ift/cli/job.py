@@ -1,0 +1,99 @@
+"""One run of the command, alone or in a sweep. However it ends, it gives an outcome and no traceback."""
+
+import os
+import shlex
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from ift.cli.arguments import SOURCES
+from ift.cli.usage import CONF
+from ift.errors import InferenceError, InputError
+from ift.settings.run import Settings, settings_from
+from ift.settings.values import unknown
+
+FAILED, BAD_INPUT = 1, 2
+
+
+@dataclass(frozen=True)
+class Outcome:
+    exit_status: int
+    message: str = ""
+    summary: Mapping[str, Any] = field(default_factory=dict)
+    seconds: float | None = None
+    reused: bool = False
+
+    @property
+    def status(self) -> str:
+        return {FAILED: "failed", BAD_INPUT: "refused"}.get(self.exit_status) or self.summary["status"]
+
+    @property
+    def word(self) -> str:
+        return f"{self.status} (kept)" if self.reused else self.status
+
+
+def checked(options: Mapping[str, Any]) -> tuple[dict[str, str], Settings]:
+    """The model and data that were named, and the settings. Nothing slow is imported to find them."""
+    sources = {key: str(options[key]) for key in SOURCES if options.get(key) is not None}
+    settings = settings_from({key: value for key, value in options.items() if key not in SOURCES})
+    if "model" in sources and "model_file" in sources:
+        raise InputError("Give model= for a built-in model or model_file= for your own, not both.")
+    if "model" in sources:
+        names = sorted(path.stem for path in (CONF / "model").glob("*.yaml"))
+        if sources["model"].endswith((".yaml", ".yml")):
+            raise InputError(f"model= names a built-in model. For a file, use model_file={sources['model']}.")
+        if sources["model"] not in names:
+            raise unknown("model: there is no built-in model", sources["model"], names)
+    elif "model_file" not in sources:
+        raise InputError("Name a model: model_file=FILE for your own, or a built-in one as in model=lotka3.")
+    return sources, settings
+
+
+def run_job(options: Mapping[str, Any], started: float | None = None, talk: bool = False) -> Outcome:
+    try:
+        return _run(*checked(options), started, talk)
+    except InputError as error:
+        return Outcome(BAD_INPUT, str(error))
+    except InferenceError as error:
+        return Outcome(FAILED, f"Inference failed. {error}")
+    except MemoryError:
+        return Outcome(FAILED, "Out of memory. Try a shorter record (T=) or fewer draws.")
+    except Exception as error:
+        if os.environ.get("IFT_TRACEBACK"):
+            raise
+        cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+        return Outcome(FAILED, f"Stopped by an unexpected {cause} (IFT_TRACEBACK=1 shows where).")
+
+
+def _run(sources: Mapping[str, str], settings: Settings, started: float | None, talk: bool) -> Outcome:
+    from ift.api import run
+    from ift.report.check import Check
+    from ift.report.progress import shown_progress
+    from ift.report.terminal import describe
+    from ift.runs.checkpoints import checkpoints_in
+    from ift.runs.folder import new_folder
+
+    model = sources.get("model") or Path(sources["model_file"])
+    fresh = settings.out is None
+    if fresh:
+        settings = replace(settings, out=str(new_folder(Path("outputs"), Path(model).stem)))
+    folder = Path(str(settings.out))
+    try:
+        with shown_progress(talk) as progress:
+            result = run(model, sources.get("data"), settings, progress, started)
+    except KeyboardInterrupt:
+        if checkpoints_in(folder):
+            print(
+                f"ift-run: to resume, repeat the command with {shlex.quote(f'out={folder}')}", file=sys.stderr
+            )
+        raise
+    finally:
+        if fresh and folder.is_dir() and not any(folder.iterdir()):
+            folder.rmdir()
+    if talk:
+        print(result if isinstance(result, Check) else describe(result))
+    if isinstance(result, Check):
+        return Outcome(0, summary={"status": "checked"})
+    return Outcome(0, " ".join(result.warnings), result.summary, result.timing["total"], result.reused)

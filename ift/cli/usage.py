@@ -1,0 +1,69 @@
+"""The text of `ift-run --help`."""
+
+import dataclasses
+import textwrap
+from pathlib import Path
+
+from ift.settings.run import GROUPS
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+_USAGE = """\
+ift-run estimates the states, parameters and model error of an ODE system from data.
+
+  ift-run model=lynx_hare                      fit a built-in model
+  ift-run model_file=mine.yaml data=mine.csv   fit your own
+  ift-run -m model=lotka3 beta=10,1e3,1e5      sweep: one run for each value
+
+The problem
+  model={models}
+  model_file=FILE    your model
+  data=FILE          CSV, TSV or xlsx; without it, the model's own or simulated data
+  T=50               use only the first 50 time units, or simulate that many
+  forecast=10        predict 10 time units past the data
+  check=true         do not fit: show how the model and the data were understood
+  truth.NAME=1.5     change a true value of simulated data
+
+The method (defaults first)
+  beta=1e4           trust in the equations; inf trusts them fully; learned if not given
+{groups}
+  seed=0             also seeds simulated data, unless data_seed= is given
+  experiment={presets}
+
+The result
+  out=FOLDER         by default a new folder under outputs/
+  overwrite=true     replace a finished run in that folder
+  reuse=true         keep it if its model, data and settings match, else replace it
+  plots=false        skip the pictures and report.html
+
+Settings of each method, as in guide.steps=5000
+{details}
+
+Flags: -m sweep, --cfg print the settings and stop, --version, --help
+Exit status: 0 a result was written, 1 inference failed, 2 bad input"""
+
+
+def usage() -> str:
+    details = {}
+    for group, choices in GROUPS.items():
+        for name, kind in choices.items():
+            keys = [f.name for f in dataclasses.fields(kind) if f.name not in ("name", "beta")]
+            label = group if len(set(choices.values())) == 1 else f"{group}={name}"
+            if keys:
+                details[label] = _wrapped(f"  {label:<19}{', '.join(keys)}")
+    return _USAGE.format(
+        models=_names("model", "a built-in model"),
+        presets=_names("experiment", "a preset"),
+        groups="\n".join(f"  {group}={'|'.join(choices)}" for group, choices in GROUPS.items()),
+        details="\n".join(details.values()),
+    )
+
+
+def _names(group: str, meaning: str) -> str:
+    names = ", ".join(sorted(path.stem for path in (CONF / group).glob("*.yaml")))
+    return _wrapped(f"{f'  {group}=NAME':<21}{meaning}: {names}").removeprefix(f"  {group}=")
+
+
+def _wrapped(line: str) -> str:
+    return textwrap.fill(line, 96, subsequent_indent=" " * 21)

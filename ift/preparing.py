@@ -1,0 +1,86 @@
+"""From what the user named to a checked problem, and the record of it that a run keeps."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ift.arrays import Floats
+from ift.data.reader import read_data
+from ift.errors import InputError
+from ift.inference.problem import Problem
+from ift.model.builtin import builtin_data, builtin_model
+from ift.model.model import Model
+from ift.model.python_field import PythonField
+from ift.model.reader import read_model
+from ift.runs.description import Measured, describe_problem
+from ift.runs.provenance import fingerprint, versions
+from ift.runs.result import Inputs, TrueValues
+from ift.settings.run import Settings
+
+PRIOR_DRAWS = 1000
+
+
+def prepare(source: Any, data: Any, settings: Settings) -> tuple[Problem, Inputs]:
+    if isinstance(source, str) and source.isidentifier() and not Path(source).is_file():
+        data = builtin_data(source) if data is None else data
+        source = builtin_model(source)
+    model, truth = read_model(source), None
+    if data is None:
+        if not model.can_simulate:
+            where = source if isinstance(source, str | os.PathLike) else "The model"
+            raise InputError(f"{where} has no `simulate` block, so it needs measurements: add data=FILE.")
+        data, truth = _simulated(model, settings)
+    elif settings.truth or settings.data_seed is not None:
+        key = f"truth.{next(iter(settings.truth))}" if settings.truth else "data_seed"
+        raise InputError(f"{key} applies to simulated data, but this run has a table of measurements.")
+    record = read_data(model, data, settings.T, settings.forecast)
+    problem = Problem(model, record.experiments, settings.forecast)
+    made_with, options = versions(settings.guide.name, settings.baseline.name), settings.options()
+    inputs = Inputs(
+        description=describe_problem(problem, record),
+        model_text=model.source,
+        data=record.table,
+        measured=tuple(Measured(one.times, one.measured) for one in record.experiments),
+        prior=_prior_draws(model),
+        truth=truth,
+        options=options,
+        versions=made_with,
+        fingerprint=fingerprint(made_with["ift"], model.source + _traced_field(model), record.table, options),
+    )
+    return problem, inputs
+
+
+def _simulated(model: Model, settings: Settings) -> tuple[pd.DataFrame, TrueValues]:
+    from ift.data.simulate import simulate
+
+    seed = settings.seed if settings.data_seed is None else settings.data_seed
+    table, truth = simulate(model, seed, settings.T, settings.forecast, settings.truth)
+    names = [state.name for state in model.states]
+    states = {
+        "t": np.tile(truth.times, len(names)),
+        "state": np.repeat(names, len(truth.times)),
+        "value": truth.states.T.ravel(),
+    }
+    if truth.labels[0] is not None:
+        states["experiment"] = np.tile(np.array(truth.labels)[truth.experiment], len(names))
+    return table, TrueValues(truth.parameters, truth.initial, pd.DataFrame(states))
+
+
+def _prior_draws(model: Model) -> Floats:
+    """A Latin hypercube, whose margins are smooth enough to plot."""
+    levels = np.tile((np.arange(PRIOR_DRAWS) + 0.5) / PRIOR_DRAWS, (len(model.unknowns), 1))
+    with np.errstate(all="ignore"):
+        return model.prior_quantile(np.random.default_rng(0).permuted(levels, axis=1).T)
+
+
+def _traced_field(model: Model) -> str:
+    """What a Python vector field computes, which the model's text does not say."""
+    if not isinstance(model.rates, PythonField):
+        return ""
+    sizes = len(model.states), len(model.unknowns), len(model.covariates + model.inputs)
+    traced = jax.make_jaxpr(model.field)(0.0, *(np.ones(size) for size in sizes))
+    return str(traced) + "".join(np.asarray(constant).tobytes().hex() for constant in traced.consts)

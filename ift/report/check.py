@@ -1,0 +1,154 @@
+"""`check=true`: how the model and the data were understood, and what the prior expects, without a fit."""
+
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from ift.arrays import Floats
+from ift.errors import InputError
+from ift.inference.flow import solve_paths
+from ift.inference.problem import Problem
+from ift.report.chart import BLUE, Chart, Mark
+from ift.report.facts import extent, model_rows
+from ift.report.layout import laid_out
+from ift.report.paint import write_png
+from ift.report.path_charts import grid, measured_marks, quantities
+from ift.report.text import Rows, aligned, counted, number, paragraph, printable
+from ift.runs.folder import writing_to
+from ift.runs.result import Inputs
+from ift.settings.run import Settings
+
+PRIOR_PATHS = 30
+MOST_TIMES = 1000
+_HEADING = "Nothing was fitted. This is how ift understood "
+
+
+@dataclass(frozen=True, repr=False)
+class Check:
+    text: str
+    picture: Path | None  # prior paths over the data, if a folder was given
+
+    def __repr__(self) -> str:
+        where = f"\n\nPaths from the prior are drawn over the data in {self.picture}" if self.picture else ""
+        return self.text + where
+
+
+def check_problem(problem: Problem, inputs: Inputs, settings: Settings, folder: Path | None) -> Check:
+    description = inputs.description
+    sections = model_rows(description) | {"Data": _data_rows(problem, inputs)}
+    parts = [f"{_HEADING}{printable(description.name)} and its {extent(inputs)}."]
+    for title, rows in sections.items():
+        parts.append(f"{title}\n" + aligned([["", *row] for row in rows], text_columns=4))
+    chart, failed = _prior_chart(problem, inputs, settings.seed)
+    notes = list(description.data_notes)
+    if failed:
+        notes.append(f"{failed:.0%} of the paths from the prior blew up or left the equations' domain.")
+    if notes:
+        parts.append("\n".join(paragraph(note, "Note: ") for note in notes))
+    text = "\n\n".join(parts)
+    if folder is None:
+        return Check(text, None)
+    written, picture = folder / "check.txt", folder / "check.png"
+    with writing_to(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        ours = written.is_file() and written.read_bytes().startswith(_HEADING.encode())
+        if not ours and (written.exists() or picture.exists()):
+            raise InputError(f"out: {folder} has a check.txt or check.png of its own. Choose another folder.")
+        written.write_bytes(f"{text}\n".encode())
+        if settings.plots:
+            write_png(laid_out(chart), picture)
+    return Check(text, picture if settings.plots else None)
+
+
+def _data_rows(problem: Problem, inputs: Inputs) -> Rows:
+    model, runs = problem.model, problem.experiments
+    starts = np.array([run.start for run in runs])
+    times = np.concatenate([run.times for run in runs])
+    rows = [
+        [inputs.description.time, "time", f"{_range(times)}; the initial state is at {_range(starts, False)}"]
+    ]
+    for k, observation in enumerate(model.observations):
+        rows.append(
+            [observation.column, "measured", _range(np.concatenate([run.measured[:, k] for run in runs]))]
+        )
+    for k, name in enumerate(model.columns):
+        rows.append(
+            [name, "used by observations", _range(np.concatenate([run.columns[:, k] for run in runs]))]
+        )
+    for k, name in enumerate(model.inputs):
+        values = np.concatenate([run.inputs[k].values for run in runs])
+        rows.append([name, f"input, {model.interpolations[k]}", _range(values)])
+    for k, name in enumerate(model.covariates):
+        rows.append([name, "covariate", _range(np.array([run.covariates[k] for run in runs]))])
+    for k, state in enumerate(model.states):
+        if state.name in model.doses:
+            amounts = np.concatenate([run.dose_amounts[:, k] for run in runs])
+            rows.append([model.doses[state.name], f"doses into {state.name}", _range(amounts[amounts != 0])])
+    if model.experiment_column is not None:
+        labels = [str(run.label) for run in runs]
+        rows.append(
+            [model.experiment_column, "experiment", ", ".join(labels[:20]) + ", ..." * (len(labels) > 20)]
+        )
+    if model.breaks:
+        rows.append(["breaks", "the equations jump", ", ".join(map(number, model.breaks[:20]))])
+    return rows
+
+
+def _range(values: Floats, count: bool = True) -> str:
+    values = values[~np.isnan(values)]
+    if not len(values):
+        return "no values"
+    low, high = f"{values.min():.10g}", f"{values.max():.10g}"
+    span = low if low == high else f"{low} to {high}"
+    return f"{counted(len(values), 'value')}, {span}" if count else span
+
+
+def _prior_chart(problem: Problem, inputs: Inputs, seed: int) -> tuple[Chart, float]:
+    """The chart, and the share of its paths that could not be solved."""
+    model, rng = problem.model, np.random.default_rng(seed)
+    values = model.sample_prior(rng, PRIOR_PATHS, len(problem.experiments))
+    shown, failed = quantities(inputs.description), []
+    arguments = jax.jit(
+        jax.vmap(jax.vmap(model.observation_arguments, (0, 0, None, 0, 0)), (None, 0, 0, None, None))
+    )
+
+    @cache
+    def solved(index: int) -> tuple[Floats, Floats]:
+        times = problem.output_times(problem.experiments[index])
+        times = times[np.unique(np.linspace(0, len(times) - 1, MOST_TIMES).round().astype(int))]
+        z = solve_paths(problem, problem.experiments[index], values[:, index], times)
+        failed.append(np.isnan(z).any(axis=(1, 2)).mean())
+        return times, z
+
+    def draw(index: int, row: int) -> list[Mark]:
+        quantity, run, (times, z) = shown[row], problem.experiments[index], solved(index)
+        if quantity.state is not None:
+            paths = model.to_user(z)[:, :, quantity.state]
+        else:  # what the prior expects to be measured, noise included
+            k = quantity.observations[0]
+            rows = np.flatnonzero(~np.isnan(run.measured[:, k]))
+            rows = rows[np.isin(run.times[rows], times)]
+            at, z = run.times[rows], z[:, np.searchsorted(times, run.times[rows])]
+            given = arguments(at, z, values[:, index], run.known(at), run.columns[rows])[k]
+            with np.errstate(all="ignore"):
+                times, paths = at, model.observations[k].family.sample(rng, *jax.device_get(given))
+        lines = [
+            Mark("line", times, p, BLUE, "paths from the prior", opacity=0.3, framed=False) for p in paths
+        ]
+        data = measured_marks(inputs, index, quantity)
+        return [_frame(times, paths, data), *lines, *data]
+
+    return grid(inputs, [quantity.title for quantity in shown], draw, logs=True), float(np.mean(failed))
+
+
+def _frame(times: Floats, paths: Floats, data: list[Mark]) -> Mark:
+    """An unseen mark that sizes the axes: a few wild paths must not flatten the data."""
+    values = paths[np.isfinite(paths)]
+    ends = np.quantile(values, [0.1, 0.9]) if len(values) else np.full(2, np.nan)
+    measured = np.concatenate([[], *(mark.y[np.isfinite(mark.y)] for mark in data)])
+    if len(measured) and (reach := 2 * np.ptp(measured)):
+        ends = ends.clip(measured.min() - reach, measured.max() + reach)
+    return Mark("line", times, np.resize(ends, len(times)), opacity=0.0)

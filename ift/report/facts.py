@@ -1,0 +1,97 @@
+"""The tables and sentences that the terminal and the page have in common."""
+
+import shlex
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ift.report.text import Rows, counted, number
+from ift.runs.description import Description
+from ift.runs.result import Inputs, Result
+
+METHODS = {
+    "structured": "the structured engine",
+    "meanfield": "the mean-field engine",
+    "nuts": "NUTS",
+    "smc2": "SMC²",
+    "bpinn": "B-PINN",
+}
+
+
+def labelled(name: str, unit: str | None) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def extent(inputs: Inputs) -> str:
+    count = sum(int(np.isfinite(one.values).sum()) for one in inputs.measured)
+    text = counted(count, "simulated measurement" if inputs.truth else "measurement")
+    return f"{text} in {counted(len(inputs.measured), 'experiment')}" if inputs.description.labelled else text
+
+
+def true_value(inputs: Inputs, key: str, kind: str) -> float | None:
+    truth = inputs.truth
+    return None if truth is None else (truth.parameters if kind == "parameter" else truth.initial).get(key)
+
+
+def estimate_rows(result: Result) -> Rows:
+    """A header, then a row for each of `Description.estimates`."""
+    inputs = result.inputs
+    rows = [["", "mean", "sd", "5%", "median", "95%", *["truth"] * bool(inputs.truth)]]
+    for key, unknown, _, _ in inputs.description.estimates():
+        found = result.summary["parameters" if unknown.kind == "parameter" else "initial"][key]
+        name = labelled(key if unknown.kind == "parameter" else f"initial {key}", unknown.unit)
+        sd = float(found["sd"] or 0)
+        row = [
+            name,
+            number(found["mean"], sd),
+            f"{sd:.3g}",
+            *(number(found[q], sd) for q in ("q05", "q50", "q95")),
+        ]
+        rows.append([*row, number(true_value(inputs, key, unknown.kind), sd)] if inputs.truth else row)
+    return rows
+
+
+def beta_lines(result: Result) -> list[str]:
+    if each := result.summary["beta_per_state"]:
+        return [f"β for {state}: {_beta(quantiles)}" for state, quantiles in each.items()]
+    return [f"β: {_beta(result.summary['beta'])}"]
+
+
+def _beta(quantiles: Mapping[str, Any]) -> str:
+    low, middle, high = (float(quantiles[q]) for q in ("q05", "q50", "q95"))
+    if low == np.inf:
+        return "inf (the equations are trusted fully)"
+    return f"{middle:.4g}" if low == high else f"{middle:.3g} (90% interval {low:.3g} to {high:.3g})"
+
+
+def model_rows(description: Description) -> dict[str, Rows]:
+    """The model as it was understood, by section."""
+    states = description.states
+    sections = {
+        "Equations": [[f"d {s.name} / dt", "=", s.equation + " (on a log scale)" * s.log] for s in states],
+        "Definitions": [[name, "=", text] for name, text in description.definitions.items()],
+        "Constants": [[name, "=", f"{value:.10g}"] for name, value in description.constants.items()],
+        "Observations": [[one.column, "~", one.distribution] for one in description.observations],
+        "Priors": [
+            [u.name, "~", u.prior + ", in each experiment" * (u.per_experiment and description.labelled)]
+            for u in description.unknowns
+            if u.kind == "parameter"
+        ],
+    }
+    estimated = {u.name: u.prior for u in description.unknowns if u.kind == "initial"}
+    sections["Initial states"] = [
+        [s.name, "~", estimated[s.name]] if s.name in estimated else [s.name, "=", s.initial] for s in states
+    ]
+    return {title: rows for title, rows in sections.items() if rows}
+
+
+def repeat_command(inputs: Inputs) -> str:
+    """The command that, typed in the run directory, gives the same numbers."""
+    words = ["ift-run", "model_file=model.yaml", *["data=data.csv"] * (inputs.truth is None)]
+    for key, value in inputs.options.items():
+        inner = value if isinstance(value, Mapping) else {"name": value}
+        for name, item in inner.items():
+            if item is not None:
+                words.append(f"{key}={item}" if name == "name" and key != "truth" else f"{key}.{name}={item}")
+    return shlex.join(words)

@@ -1,0 +1,187 @@
+"""posterior.nc: every draw, in the groups that ArviZ expects. It is written without importing xarray."""
+
+import json
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import h5netcdf
+import h5py
+import numpy as np
+
+from ift.arrays import Floats
+from ift.inference.posterior import Discrepancy, Paths, Posterior
+from ift.runs.description import Description, Measured
+
+if TYPE_CHECKING:
+    from ift.runs.result import Inputs
+
+_COORDINATES = ("chain", "draw", "time", "experiment", "state", "start", "source_draw")
+
+
+class Names(NamedTuple):
+    """The variables that stand for a model's names. One that is already taken gains an underscore."""
+
+    unknowns: list[str]
+    beta: str
+    states: list[str]
+    observations: list[str]
+
+
+def variable_names(description: Description) -> Names:
+    unknowns = [u.name if u.kind == "parameter" else f"{u.name}_initial" for u in description.unknowns]
+    *unknowns, beta = _legal([*unknowns, "beta"])
+    states = _legal(state.name for state in description.states)
+    return Names(unknowns, beta, states, _legal(one.column for one in description.observations))
+
+
+def _legal(wanted: Iterable[str]) -> list[str]:
+    taken = list(_COORDINATES)
+    for name in wanted:
+        name = re.sub(r"^\W|[/\x00-\x1f\x7f]|\s$", "_", unicodedata.normalize("NFC", name))[:200] or "_"
+        while name in taken:
+            name += "_"
+        taken.append(name)
+    return taken[len(_COORDINATES) :]
+
+
+def write_draws(path: Path, inputs: "Inputs", posterior: Posterior) -> None:
+    description, names = inputs.description, variable_names(inputs.description)
+    with h5netcdf.File(path, "w") as file:
+        _write_unknowns(file, description, names, posterior)
+        prior = _group(file, "prior", chain=[0], draw=np.arange(len(inputs.prior)))
+        for name, draws in zip(names.unknowns, inputs.prior.T, strict=True):
+            prior.create_variable(name, ("chain", "draw"), data=draws[None])
+
+        def joined(group: str, along: str, clocks: list[Floats], variables: list[str], parts: list) -> Any:
+            return _write_joined(file, group, description, along, clocks, variables, parts)
+
+        times = [paths.times for paths in posterior.paths]
+        group = joined("paths", "time", times, names.states, [paths.states for paths in posterior.paths])
+        group.create_variable("source_draw", ("draw",), data=np.asarray(posterior.path_draws))
+        group.attrs["coordinates"] = " ".join(["source_draw", *["experiment"] * description.labelled])
+        if posterior.paths[0].observations is not None:
+            joined(
+                "predictions", "time", times, names.observations, [p.observations for p in posterior.paths]
+            )
+        times = [measured.times for measured in inputs.measured]
+        joined("observed_data", "time", times, names.observations, [m.values for m in inputs.measured])
+        if windows := posterior.discrepancy:
+            joined(
+                "discrepancy",
+                "start",
+                [w.edges[:-1] for w in windows],
+                names.states,
+                [w.values for w in windows],
+            )
+            file["discrepancy"].attrs["ends"] = np.array([w.edges[-1] for w in windows])
+
+
+def _write_unknowns(file: Any, description: Description, names: Names, posterior: Posterior) -> None:
+    values = posterior.values.reshape(posterior.chains, -1, *posterior.values.shape[1:])
+    group = _group(file, "posterior", chain=np.arange(len(values)), draw=np.arange(values.shape[1]))
+    group.attrs["inference_library"] = "ift"
+    if description.labelled:
+        _coordinate(group, "experiment", description.experiments)
+    for column, (name, unknown) in enumerate(zip(names.unknowns, description.unknowns, strict=True)):
+        if unknown.per_experiment and description.labelled:
+            group.create_variable(name, ("chain", "draw", "experiment"), data=values[..., column])
+        else:
+            group.create_variable(name, ("chain", "draw"), data=values[:, :, 0, column])
+    if (beta := posterior.beta) is None:
+        return
+    along: tuple[str, ...] = ("chain", "draw")
+    if np.all(beta == beta[0]):  # a constant has no R-hat and no density, and would upset ArviZ's plots
+        group, along, beta = _group(file, "constant_data"), (), beta[0]
+    else:
+        beta = beta.reshape(*values.shape[:2], *beta.shape[1:])
+    if posterior.beta.ndim == 2:
+        _coordinate(group, "state", [state.name for state in description.states])
+        along += ("state",)
+    group.create_variable(names.beta, along, data=np.asarray(beta, float))
+
+
+def _write_joined(
+    file: Any,
+    name: str,
+    description: Description,
+    along: str,
+    clocks: list[Floats],
+    variables: list[str],
+    parts: list[Floats],
+) -> Any:
+    """Experiments have clocks of their own, so they lie end to end along one dimension."""
+    drawn = {"chain": [0], "draw": np.arange(len(parts[0]))} if parts[0].ndim == 3 else {}
+    group = _group(file, name, **drawn, **{along: np.concatenate(clocks)})
+    lengths = [len(clock) for clock in clocks]
+    group.attrs["lengths"] = json.dumps(lengths)
+    if description.labelled:
+        labels = np.repeat(np.array(description.experiments, object), lengths)
+        group.create_variable("experiment", (along,), dtype=h5py.string_dtype(), data=labels)
+        group.attrs["coordinates"] = "experiment"
+    for index, variable in enumerate(variables):
+        values = np.concatenate([part[..., index] for part in parts], axis=-1)
+        group.create_variable(variable, (*drawn, along), data=values[None] if drawn else values)
+    return group
+
+
+def _group(file: Any, name: str, **coordinates: Any) -> Any:
+    group = file.create_group(name)
+    for dimension, values in coordinates.items():
+        _coordinate(group, dimension, values)
+    return group
+
+
+def _coordinate(group: Any, name: str, values: Sequence[Any]) -> None:
+    group.dimensions[name] = len(values)
+    if isinstance(values[0], str):
+        group.create_variable(name, (name,), dtype=h5py.string_dtype(), data=np.array(values, object))
+    else:
+        group.create_variable(name, (name,), data=np.asarray(values))
+
+
+def read_draws(path: Path, description: Description) -> tuple[dict[str, Any], tuple[Measured, ...], Floats]:
+    """The array fields of a Posterior, the measurements, and the draws of the prior."""
+    names = variable_names(description)
+    with h5py.File(path, "r") as file:
+        group = file["posterior"]
+        chains, count = len(group["chain"]), len(group["chain"]) * len(group["draw"])
+        values = np.empty((count, len(description.experiments), len(names.unknowns)))
+        for column, name in enumerate(names.unknowns):
+            values[:, :, column] = group[name][...].reshape(count, -1)
+        beta = None
+        if names.beta in group:
+            beta = group[names.beta][...].reshape(count, *group[names.beta].shape[2:])
+        elif "constant_data" in file:
+            beta = np.repeat(file["constant_data"][names.beta][...][None], count, axis=0)
+        paths = [Paths(*one) for one in _read_joined(file["paths"], "time", names.states)]
+        if "predictions" in file:
+            predicted = _read_joined(file["predictions"], "time", names.observations)
+            paths = [Paths(p.times, p.states, drawn) for p, (_, drawn) in zip(paths, predicted, strict=True)]
+        windows = []
+        if "discrepancy" in file:
+            parts = _read_joined(file["discrepancy"], "start", names.states)
+            ends = np.atleast_1d(file["discrepancy"].attrs["ends"])
+            windows = [Discrepancy(np.append(at, end), v) for (at, v), end in zip(parts, ends, strict=True)]
+        fields = {
+            "values": values,
+            "chains": chains,
+            "beta": beta,
+            "paths": tuple(paths),
+            "path_draws": file["paths"]["source_draw"][...],
+            "discrepancy": tuple(windows),
+        }
+        measured = tuple(
+            Measured(*one) for one in _read_joined(file["observed_data"], "time", names.observations)
+        )
+        return fields, measured, np.column_stack([file["prior"][name][0] for name in names.unknowns])
+
+
+def _read_joined(group: Any, along: str, variables: list[str]) -> list[tuple[Floats, Floats]]:
+    cuts = np.cumsum(json.loads(group.attrs["lengths"]))[:-1]
+    values = np.stack(
+        [group[name][0] if "draw" in group else group[name][...] for name in variables], axis=-1
+    )
+    return list(zip(np.split(group[along][...], cuts), np.split(values, cuts, axis=-2), strict=True))

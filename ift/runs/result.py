@@ -1,0 +1,170 @@
+"""What `ift.fit` and `ift.load_run` return."""
+
+import os
+import tempfile
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ift.arrays import Floats
+from ift.inference.posterior import Posterior
+from ift.runs import tables
+from ift.runs.description import Description, Measured
+from ift.runs.statistics import Spread, spread
+from ift.runs.summary import summarise
+
+
+@dataclass(frozen=True, eq=False)
+class TrueValues:
+    """What simulated data were made from."""
+
+    parameters: dict[str, float]
+    initial: dict[str, float]
+    states: pd.DataFrame  # t, state, value (and experiment)
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """The problem that a fit and its baseline share."""
+
+    description: Description
+    model_text: str
+    data: pd.DataFrame
+    measured: tuple[Measured, ...]  # one an experiment
+    prior: Floats  # (draws, unknowns)
+    truth: TrueValues | None
+    options: dict[str, Any]
+    versions: dict[str, str]
+    fingerprint: str  # equal for runs that give the same numbers
+
+
+@dataclass(eq=False, repr=False)
+class Result:
+    inputs: Inputs
+    posterior: Posterior
+    timing: dict[str, float]
+    baseline: "Result | None" = None
+    folder: Path | None = None  # where it was saved or loaded
+    reused: bool = False  # `reuse=True` found it finished
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        return summarise(self.inputs.description, self.posterior)
+
+    @property
+    def status(self) -> str:
+        """Either "ok", or "doubtful" when a diagnostic failed."""
+        return self.summary["status"]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.posterior.warnings
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.posterior.notes
+
+    @property
+    def parameters(self) -> pd.DataFrame:
+        """mean, sd, q05, q50 and q95, by name."""
+        return tables.estimates(self.summary["parameters"])
+
+    @property
+    def initial(self) -> pd.DataFrame:
+        """The same for the initial states that were estimated."""
+        return tables.estimates(self.summary["initial"])
+
+    @property
+    def draws(self) -> dict[str, Floats]:
+        """Equally weighted draws of each row of `parameters` and `initial`."""
+        values = self.posterior.values
+        return {key: values[:, e, column] for key, _, e, column in self.inputs.description.estimates()}
+
+    @property
+    def states(self) -> pd.DataFrame:
+        names = [state.name for state in self.inputs.description.states]
+        return self._over_time("state", names, self._state_bands)
+
+    @property
+    def predictions(self) -> pd.DataFrame:
+        """What a new measurement would be, noise included."""
+        names = [observation.column for observation in self.inputs.description.observations]
+        return self._over_time("observation", names, self._prediction_bands)
+
+    @property
+    def discrepancy(self) -> pd.DataFrame:
+        """ẋ − f averaged over windows. It has no rows where the equations are trusted fully."""
+        return tables.discrepancy(
+            self.inputs.description, self.posterior.discrepancy, self._discrepancy_bands
+        )
+
+    @property
+    def trace(self) -> pd.DataFrame:
+        return tables.trace(self.inputs.description, self.posterior.trace)
+
+    @property
+    def data(self) -> pd.DataFrame:
+        return self.inputs.data
+
+    @property
+    def truth(self) -> TrueValues | None:
+        return self.inputs.truth
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """The resolved options, in the form that `ift.fit` takes."""
+        return self.inputs.options
+
+    def to_arviz(self) -> Any:
+        """What `arviz.from_netcdf` gives for posterior.nc, held in memory. Needs ArviZ."""
+        import arviz
+
+        from ift.runs.netcdf import write_draws
+
+        with tempfile.TemporaryDirectory() as scratch:
+            path = Path(scratch, "posterior.nc")
+            write_draws(path, self.inputs, self.posterior)
+            if arviz.__version__.startswith("0."):
+                with arviz.rc_context({"data.load": "eager"}):
+                    return arviz.from_netcdf(path)
+            with arviz.from_netcdf(path, engine="h5netcdf") as tree:
+                return tree.load()
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False, plots: bool = True) -> None:
+        """Write a run directory, as `out=` does."""
+        from ift.api import save
+
+        save(self, Path(folder), overwrite, plots)
+
+    def __str__(self) -> str:
+        from ift.report.terminal import describe
+
+        return describe(self)
+
+    def __repr__(self) -> str:
+        return f"<ift.Result of {self.inputs.description.name!r} by {self.posterior.method}: {self.status}>"
+
+    @cached_property
+    def _state_bands(self) -> list[Spread]:
+        return [spread(paths.states) for paths in self.posterior.paths]
+
+    @cached_property
+    def _prediction_bands(self) -> list[Spread]:
+        width = len(self.inputs.description.observations)
+        return [
+            spread(np.full((1, len(p.times), width), np.nan) if p.observations is None else p.observations)
+            for p in self.posterior.paths
+        ]
+
+    @cached_property
+    def _discrepancy_bands(self) -> list[Spread]:
+        return [spread(one.values) for one in self.posterior.discrepancy]
+
+    def _over_time(self, kind: str, names: list[str], bands: list[Spread]) -> pd.DataFrame:
+        clocks = [{"t": paths.times} for paths in self.posterior.paths]
+        return tables.long_table(self.inputs.description, clocks, kind, names, bands)

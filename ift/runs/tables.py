@@ -1,0 +1,98 @@
+"""A result's tables, and CSV files that are safe to open in a spreadsheet."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ift.arrays import Floats
+from ift.inference.posterior import Discrepancy
+from ift.runs.description import Description
+from ift.runs.statistics import Spread
+
+# A spreadsheet takes a cell that starts so for a formula, unless it is a number or follows an apostrophe.
+_FORMULA = re.compile(r"(?![+-]\d+\.?\d*\Z)'*[=+\-@\t\r]")
+
+
+def estimates(section: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
+    return pd.DataFrame(list(section.values()), index=list(section), columns=Spread._fields).astype(float)
+
+
+def long_table(
+    description: Description,
+    clocks: Sequence[Mapping[str, Floats]],
+    kind: str,
+    names: Sequence[str],
+    bands: Sequence[Spread],
+) -> pd.DataFrame:
+    """One row for each experiment, name and time, in that order."""
+    lengths = [len(clock["t"]) for clock in clocks]
+    columns: dict[str, Any] = {"t": np.concatenate([np.tile(clock["t"], len(names)) for clock in clocks])}
+    columns[kind] = np.concatenate([np.repeat(np.array(names, object), length) for length in lengths])
+    for index, statistic in enumerate(Spread._fields):
+        columns[statistic] = np.concatenate([band[index].T.ravel() for band in bands])
+    for key in list(clocks[0])[1:]:
+        columns[key] = np.concatenate([np.tile(clock[key], len(names)) for clock in clocks])
+    if description.labelled:
+        columns["experiment"] = np.repeat(
+            np.array(description.experiments, object), np.multiply(lengths, len(names))
+        )
+    return pd.DataFrame(columns)
+
+
+def discrepancy(
+    description: Description, draws: Sequence[Discrepancy], bands: Sequence[Spread]
+) -> pd.DataFrame:
+    if not draws:
+        return pd.DataFrame(columns=["t", "state", *Spread._fields, "start", "end"])
+    clocks = [
+        {"t": (d.edges[:-1] + d.edges[1:]) / 2, "start": d.edges[:-1], "end": d.edges[1:]} for d in draws
+    ]
+    return long_table(description, clocks, "state", [state.name for state in description.states], bands)
+
+
+def trace(description: Description, series: Mapping[str, Floats]) -> pd.DataFrame:
+    """Starts with iteration, beta and objective. With one β a state, `beta` is the smallest."""
+    columns = {key: pd.Series(dtype=float) for key in ("iteration", "beta", "objective")}
+    for key, values in series.items():
+        values = np.asarray(values)
+        if values.ndim == 1:
+            columns[key] = pd.Series(values)
+            continue
+        names = [state.name for state in description.states] if key == "beta" else range(values.shape[1])
+        columns |= {f"{key}.{name}": pd.Series(one) for name, one in zip(names, values.T, strict=True)}
+        if key == "beta":
+            columns[key] = pd.Series(values.min(axis=1))
+    return pd.DataFrame(columns)
+
+
+def write_csv(table: pd.DataFrame, path: Path) -> None:
+    _with_text(table, _defused).to_csv(path, index=False, lineterminator="\n")
+
+
+def read_csv(path: Path, text_columns: Sequence[str | None]) -> pd.DataFrame:
+    """The inverse of `write_csv`."""
+    types = {_defused(column): str for column in text_columns if column is not None}
+    table = pd.read_csv(
+        path, dtype=types, float_precision="round_trip", keep_default_na=False, na_values=[""]
+    )
+    return _with_text(table, _restored)
+
+
+def _defused(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def _restored(cell: Any) -> Any:
+    return cell[1:] if isinstance(cell, str) and cell.startswith("'") and _FORMULA.match(cell[1:]) else cell
+
+
+def _with_text(table: pd.DataFrame, change: Any) -> pd.DataFrame:
+    table = table.copy(deep=False)
+    for column in table.columns:
+        if table[column].dtype.kind == "O" and any(change(c) is not c for c in table[column].unique()):
+            table[column] = table[column].map(change)
+    return table.rename(columns=change)
