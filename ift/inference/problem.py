@@ -34,7 +34,9 @@ class Problem:
         span = experiment.end - experiment.start
         doses = experiment.dose_times[experiment.dose_times < experiment.end]
         # A second point just after each dose shows the jump.
-        anchors = np.unique(np.concatenate([[experiment.start], experiment.times, doses, doses + 1e-6 * span]))
+        anchors = np.unique(
+            np.concatenate([[experiment.start], experiment.times, doses, doses + 1e-6 * span])
+        )
         anchors = anchors[anchors <= experiment.end]
         fewest = 4 if len(anchors) < EVEN_OUTPUT_POINTS // 2 else 1
         pieces = np.ceil(np.diff(anchors) / span * (EVEN_OUTPUT_POINTS - 1) - 1e-6).astype(int)

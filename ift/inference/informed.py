@@ -1,0 +1,59 @@
+"""Comparing a posterior with its priors: what the data did not inform, and where they disagree."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from ift.inference.posterior import Posterior
+from ift.inference.problem import Problem
+
+# Both are measured where the prior is a standard normal.
+UNINFORMED_WIDTH, UNINFORMED_SHIFT = 0.85, 0.5
+CONFLICT = 3.3  # a two-sided tail of one in a thousand
+MOST_NAMED = 12
+
+
+def annotate(problem: Problem, posterior: Posterior, seed: int) -> Posterior:
+    """Name such unknowns in the diagnostics and the notes. Neither makes a correct posterior doubtful."""
+    model = problem.model
+    values = posterior.values[:: max(len(posterior.values) // 1000, 1)]
+    with np.errstate(all="ignore"):
+        scores = ndtri(model.prior_position(values).clip(1e-15, 1 - 1e-15))
+    centre, width = scores.mean(axis=0), scores.std(axis=0)
+    uninformed, conflicting = [], []
+    for index, unknown in enumerate(model.unknowns):
+        for place, run in enumerate(
+            problem.experiments if unknown.per_experiment else problem.experiments[:1]
+        ):
+            name = (
+                f"{unknown.name}[{run.label}]"
+                if unknown.per_experiment and run.label is not None
+                else unknown.name
+            )
+            shift, spread = abs(centre[place, index]), width[place, index]
+            # Where a prior has parents, the position in it stays vague however well the value is known.
+            if (
+                spread > UNINFORMED_WIDTH
+                and shift < UNINFORMED_SHIFT
+                and not model.prior.priors[index].parents
+            ):
+                uninformed.append(name)
+            # If prior and data agree, the posterior mean has variance 1 − spread².
+            if shift > CONFLICT * np.sqrt(max(1 - spread**2, 0.3)):
+                conflicting.append(name)
+    notes = []
+    if uninformed:
+        notes.append(f"The data say little about {_listed(uninformed)}: the posterior is close to the prior.")
+    if conflicting:
+        notes.append(
+            f"Prior and data conflict for {_listed(conflicting)}: the posterior lies far in the prior's tail. "
+            "Check the prior and its units."
+        )
+    diagnostics = posterior.diagnostics | {"uninformed": uninformed, "prior_conflict": conflicting}
+    return replace(posterior, diagnostics=diagnostics, notes=(*posterior.notes, *notes))
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - MOST_NAMED} more" if len(names) > MOST_NAMED else ""
+    return ", ".join(names[:MOST_NAMED]) + more

@@ -1,0 +1,182 @@
+"""The structured engine, from a problem to a posterior. docs/method.md explains each step."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ift.arrays import Floats
+from ift.errors import InferenceError, InputError
+from ift.inference.hooks import Progress, silent
+from ift.inference.posterior import Posterior
+from ift.inference.problem import Problem
+from ift.inference.structured import verdicts
+from ift.inference.structured.adequacy import laplace_error
+from ift.inference.structured.coordinates import BetaPrior, Coordinates, Peak
+from ift.inference.structured.element import DEFAULT_DEGREE, global_element, spline_element
+from ift.inference.structured.importance import Draws
+from ift.inference.structured.laplace import LaplaceDensity
+from ift.inference.structured.limit import limit_density
+from ift.inference.structured.mesh import Mesh
+from ift.inference.structured.numerics import quiet_numerics
+from ift.inference.structured.paths import realise
+from ift.inference.structured.peaks import marginal_peaks, widths
+from ift.inference.structured.resolution import SETTLED, Marginal, movement, settle
+from ift.inference.structured.sampling import sample
+from ift.inference.structured.search import Search
+from ift.settings.basis import Basis
+from ift.settings.beta import LEARNED, BetaSchedule
+from ift.settings.structured import Structured
+
+CHECKED_DRAWS = 16
+
+
+def fit_structured(
+    problem: Problem,
+    guide: Structured,
+    basis: Basis,
+    schedule: BetaSchedule,
+    seed: int,
+    progress: Progress = silent,
+) -> Posterior:
+    rng = np.random.default_rng(seed)
+    learning = schedule.name in LEARNED
+    mesh = coarsest_mesh(problem, guide, basis)
+    with quiet_numerics():
+        search = Search(mesh, math.inf if learning else schedule.beta or math.inf, guide, rng, progress)
+        search.adaptive &= basis.size is None
+        search.run(learning, None if learning else schedule.start)
+        progress("Fitting the proposal", None)
+        density, peaks = _marginal(search, schedule)
+        density, draws, resolution_error = _resolved_draws(density, peaks, search, rng, progress)
+        progress("Drawing paths", None)
+        diagnostics = draws.diagnostics | {"resolution_error": resolution_error}
+        return _posterior(search, density, peaks, draws.x, draws.chains, diagnostics, rng)
+
+
+def coarsest_mesh(problem: Problem, guide: Structured, basis: Basis) -> Mesh:
+    spline = basis.name in ("auto", "bspline")
+    element = spline_element(basis.degree or DEFAULT_DEGREE) if spline else global_element(basis)
+    intervals = math.ceil(basis.size / (element.size - 1)) if spline and basis.size else None
+    mesh = Mesh.coarsest(problem, element, intervals)
+    if len(mesh) > guide.max_knots:
+        raise InputError(
+            f"guide.max_knots is {guide.max_knots}, but the measurements, inputs and doses need {len(mesh)} knots. "
+            "Raise it, or use part of the record with T."
+        )
+    return mesh
+
+
+def _marginal(search: Search, schedule: BetaSchedule) -> tuple[Marginal, list[Peak]]:
+    if schedule.name in LEARNED:
+        information = max(mode.information for mode in search.best(True)[0].rungs.values())
+        count = len(search.scales) if schedule.name == "learned_per_state" else 1
+        # From a drift of one scale between measurements, to one that no data could see.
+        lower = search.gap / 2
+        return marginal_peaks(
+            search, BetaPrior(lower, max(search.rigid_beta(information), 1e5 * lower), count)
+        )
+    if math.isinf(search.target) and search.mesh.element.collocates and (limit := limit_density(search)):
+        return limit
+    beta = search.rivals()[0].beta
+    return marginal_peaks(search, BetaPrior(beta, beta))
+
+
+def _spread(x: Floats) -> Floats:
+    return x[np.linspace(0, len(x) - 1, CHECKED_DRAWS).astype(int)]
+
+
+def _resolved_draws(
+    density: Marginal, peaks: list[Peak], search: Search, rng: np.random.Generator, progress: Progress
+) -> tuple[Marginal, Draws, float]:
+    """Refine near the peaks, sample, and sample again if the draws themselves ask for more refinement."""
+    # Half way out, because a Gaussian's tails may reach where a skewed posterior has nothing.
+    x = np.vstack([(peak.centre + peak.draw(rng, 8)) / 2 for peak in peaks])
+    density = settle(density, x, search)[0]
+    for attempt in range(3):
+        draws = sample(density, peaks, search.guide.effective_size, rng, progress)
+        progress("Checking the resolution", None)
+        moved = movement(density, _spread(draws.x))
+        if moved <= 2 * SETTLED or attempt == 2:
+            break
+        finer = settle(density, _spread(draws.x), search)[0]
+        if finer is density:
+            break
+        density = finer
+    return density, draws, moved
+
+
+def _posterior(
+    search: Search,
+    density: Marginal,
+    peaks: list[Peak],
+    x: Floats,
+    chains: int,
+    diagnostics: dict[str, Any],
+    rng: np.random.Generator,
+) -> Posterior:
+    coordinates, prior = density.coordinates, density.coordinates.beta_prior
+    learning = prior.count > 0
+    lineage = search.best(learning)[0]
+    realised = realise(density, x, rng)
+    if not len(realised.path_draws):
+        raise InferenceError("no path could be drawn from the posterior. Try a larger beta, or beta=inf.")
+    diagnostics |= {
+        "starts": search.starts,
+        "starts_at_best_mode": lineage.hits,
+        "mode_weights": verdicts.mode_shares(peaks, x, _located(coordinates)),
+        "knots": len(density.mesh if isinstance(density, LaplaceDensity) else search.mesh),
+    }
+    beta, notes, model_error = coordinates.beta(x), (), None
+    if isinstance(density, LaplaceDensity):
+        diagnostics["laplace_error"] = laplace_error(density, _spread(x), rng)
+    if learning:
+        names = [state.name for state in search.model.states]
+        model_error = verdicts.model_error(beta, prior, names, search.gap, search.misfit())
+        diagnostics["beta_prior"] = [prior.lower, prior.upper]
+    else:
+        diagnostics["misfit"] = float(search.misfit())
+        notes = verdicts.misfit_notes(search.misfit())
+        if math.isinf(search.target) and isinstance(density, LaplaceDensity):
+            diagnostics |= {
+                "largest_beta": prior.upper,
+                "limit_error": _last_move(search, coordinates, peaks[0]),
+            }
+            beta = np.full_like(beta, np.inf)
+    rungs = [lineage.rungs[beta] for beta in sorted(lineage.rungs)]
+    return Posterior(
+        method="structured",
+        values=realised.values,
+        paths=realised.paths,
+        path_draws=realised.path_draws,
+        chains=chains,
+        beta=beta if prior.count > 1 else beta[:, 0],
+        scales=search.scales,
+        trace={
+            "iteration": np.arange(len(rungs), dtype=float),
+            "beta": np.array([mode.beta for mode in rungs]),
+            "objective": np.array([mode.evidence for mode in rungs]),
+        },
+        discrepancy=realised.discrepancy if np.isfinite(beta).all() else (),
+        model_error=model_error,
+        diagnostics=diagnostics,
+        warnings=verdicts.warnings(diagnostics, search.guide.effective_size, search.mesh.element.collocates),
+        notes=notes,
+    )
+
+
+def _located(coordinates: Coordinates) -> np.ndarray:
+    """Which sampled coordinates place the path, rather than set a noise level, a spread or β."""
+    roles = np.array(
+        [[unknown.role == "location" for unknown in coordinates.model.unknowns]] * coordinates.experiments
+    )
+    return coordinates.pack(roles, np.zeros(coordinates.beta_prior.count)).astype(bool)
+
+
+def _last_move(search: Search, coordinates: Coordinates, peak: Peak) -> float:
+    """How far the mode moved on the ladder's last rung, in posterior standard deviations."""
+    rungs = search.best(False)[0].rungs
+    last, *earlier = (
+        coordinates.pack(rungs[beta].u, np.zeros(0)) for beta in sorted(rungs, reverse=True)[:2]
+    )
+    return float(np.abs((last - earlier[0]) / widths(peak.covariance)).max(initial=0.0)) if earlier else 0.0

@@ -1,0 +1,155 @@
+"""The marginal density at finite β: the path integrated out by Laplace's method, and log Z subtracted."""
+
+import math
+import zlib
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ift.arrays import Floats
+from ift.inference.batches import map_batches
+from ift.inference.structured.coordinates import Coordinates
+from ift.inference.structured.inner import InnerSolution, StartPrior, newton_step, solve_inner
+from ift.inference.structured.mesh import Mesh
+from ift.inference.structured.partition import log_partition
+from ift.inference.structured.system import Point
+
+BATCH_NUMBERS = 1.5e6  # in the bands of one batch of solves
+MOST_ANCHORS = 24
+
+
+class Anchor(NamedTuple):
+    """A solved point from which nearby solves start."""
+
+    x: Floats
+    widths: Floats  # of the posterior in each coordinate, roughly
+    path: Floats
+    response: Floats | None = None  # (shared + own coordinates, *path_shape): the path's derivatives
+
+
+@dataclass(eq=False)
+class LaplaceDensity:
+    coordinates: Coordinates
+    mesh: Mesh
+    scales: Floats
+    start_prior: StartPrior
+    partition: bool = True
+    anchors: list[Anchor] = field(default_factory=list)
+    # Draws of the integrated initial states, which cost little while a point's factor is at hand.
+    drawn_starts: dict[bytes, Floats] = field(default_factory=dict)
+    batch: int = 32
+    cheap: bool = False
+
+    @property
+    def solves_a_batch(self) -> int:
+        _, own, states = self.mesh.path_shape
+        return int(np.clip(BATCH_NUMBERS // (math.prod(self.mesh.path_shape) * (own + 1) * states), 1, 64))
+
+    def __call__(self, x: Floats) -> Floats:
+        def score(rows: slice) -> tuple[Floats]:
+            drawing = self.start_prior.free.any()
+            rng = np.random.default_rng(zlib.crc32(x[rows].tobytes())) if drawing else None
+            terms, _, solution = self.solve(x[rows], rng)
+            starts = (solution.path + solution.deviation)[:, self.mesh.first, 0] if drawing else ()
+            self.drawn_starts.update(zip(map(np.ndarray.tobytes, x[rows]), starts, strict=False))
+            return (terms,)
+
+        return map_batches(score, len(x), min(self.solves_a_batch, max(len(x) // 2, 4)))[0]
+
+    def point(self, x: Floats, path: Floats | None = None) -> tuple[Point, Floats]:
+        """Where the inner solves start, and the log prior."""
+        values, start, log_prior = self.coordinates.constrain(x)
+        path = (
+            self._predict(x) if path is None else np.array(np.broadcast_to(path, (len(x), *path.shape[-3:])))
+        )
+        path[:, self.mesh.first, 0] = np.where(self.start_prior.free, path[:, self.mesh.first, 0], start)
+        return Point(path, values, 2 * self.coordinates.beta(x) / self.scales**2), log_prior
+
+    def solve(
+        self, x: Floats, rng: np.random.Generator | None = None, path: Floats | None = None
+    ) -> tuple[Floats, Point, InnerSolution]:
+        """The density's terms at one batch of points, with the solves behind them. `rng` also draws paths."""
+        point, terms = self.point(x, path)
+        impossible = np.isneginf(terms).any(axis=1)
+        noise = rng.standard_normal(point.path.shape) if rng else None
+        solution = solve_inner(self.mesh, point, self.start_prior, noise)
+        point = point._replace(path=solution.path)
+        terms[:, 1:] -= solution.energy + solution.half_log_determinant
+        if self.partition:
+            terms[:, 1:] -= log_partition(self.mesh, point)
+        terms[impossible] = -np.inf
+        return np.where(np.isposinf(terms), np.nan, terms), point, solution
+
+    def _nearest(self, x: Floats) -> np.ndarray:
+        return np.argmin(
+            [(((x - anchor.x) / anchor.widths) ** 2).sum(axis=1) for anchor in self.anchors], axis=0
+        )
+
+    def _predict(self, x: Floats) -> Floats:
+        """The nearest anchor's path, moved by its linear response."""
+        nearest, shared = self._nearest(x), self.coordinates.shared
+        paths = np.empty((len(x), *self.mesh.path_shape))
+        for index in np.unique(nearest):
+            anchor, rows = self.anchors[index], nearest == index
+            paths[rows] = anchor.path
+            if anchor.response is not None:
+                gap = x[rows] - anchor.x
+                paths[rows] += np.tensordot(gap[:, :shared], anchor.response[:shared], 1)
+                own = self.coordinates.own_part(gap)[:, self.mesh.experiment].swapaxes(0, 1)
+                response = anchor.response[shared:].reshape(own.shape[2], len(self.mesh), anchor.path[0].size)
+                paths[rows] += (
+                    (own @ response.swapaxes(0, 1)).swapaxes(0, 1).reshape(-1, *self.mesh.path_shape)
+                )
+        return paths
+
+    def anchor_at(self, x: Floats, widths: Floats, path: Floats | None = None) -> Anchor | None:
+        """Solve at x and difference one Newton step. All experiments' own coordinates are nudged at once."""
+        terms, point, _ = self.solve(x[None], path=path)
+        if not np.isfinite(terms).all():
+            return None
+        coordinates = self.coordinates
+        kind = np.concatenate(
+            [
+                np.arange(coordinates.shared),
+                coordinates.shared + np.tile(np.arange(len(coordinates.own)), coordinates.experiments),
+            ]
+        )
+        count = coordinates.shared + len(coordinates.own)
+        sizes = np.array([1e-3 * widths[kind == k].min() for k in range(count)])
+        nudged = np.vstack([x, x + sizes[:, None] * (kind == np.arange(count)[:, None])])
+
+        def moved(rows: slice) -> tuple[Floats]:
+            near = self.point(nudged[rows], point.path[0])[0]
+            return (near.path + newton_step(self.mesh, near, self.start_prior),)
+
+        (paths,) = map_batches(moved, len(nudged), self.solves_a_batch)
+        response = np.nan_to_num(paths[1:] - paths[0], posinf=0, neginf=0) / sizes[:, None, None, None]
+        response[coordinates.betas] = 0.0  # β ranges over decades, far beyond any linear response
+        return Anchor(x, widths, point.path[0], response)
+
+    def expect(self, centres: Floats) -> None:
+        for centre, index in zip(centres, self._nearest(centres), strict=True):
+            near = self.anchors[index]
+            if len(self.anchors) < MOST_ANCHORS and np.abs((centre - near.x) / near.widths).max() > 0.7:
+                anchor = self.anchor_at(centre, near.widths)
+                self.anchors += [anchor] if anchor else []
+
+    def on(self, mesh: Mesh) -> "LaplaceDensity":
+        """The same density on other knots."""
+        anchors = [
+            anchor._replace(
+                path=mesh.adopt(self.mesh, anchor.path[None])[0],
+                response=None
+                if anchor.response is None
+                else mesh.adopt(self.mesh, anchor.path + 1e-6 * anchor.response),
+            )
+            for anchor in self.anchors
+        ]
+        anchors = [
+            anchor
+            if anchor.response is None
+            else anchor._replace(response=(anchor.response - anchor.path) / 1e-6)
+            for anchor in anchors
+        ]
+        return replace(self, mesh=mesh, anchors=anchors, drawn_starts={})

@@ -1,0 +1,96 @@
+"""The marginal density at β = inf, where the prior holds one path, the ODE's solution, and Z drops out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ift.arrays import Floats
+from ift.inference.flow import LANES, Flow, Solution
+from ift.inference.structured.coordinates import BetaPrior, Coordinates, Peak
+from ift.inference.structured.descent import Options, descend
+from ift.inference.structured.kernels import row_kernels
+from ift.inference.structured.peaks import mode_covariance
+from ift.inference.structured.search import Mode, Search
+from ift.inference.structured.system import on_rows
+
+AGREEMENT = 0.2  # nats between the fits of the spline and of the solved path
+USABLE_AGREEMENT = 3.0
+STEPS_AN_ELEMENT = 100  # beyond this the ODE is stiff, and the implicit spline is the cheaper solver
+
+
+@dataclass(eq=False)
+class LimitDensity:
+    coordinates: Coordinates
+    flows: list[Flow]
+    tolerance: float
+    most_steps: float
+    batch: int = LANES
+    cheap: bool = True
+
+    def solve(self, x: Floats, keep_paths: bool = False) -> tuple[Floats, list[Solution]]:
+        values, start, terms = self.coordinates.constrain(x)
+        impossible = np.isneginf(terms).any(axis=1)
+        solutions = [
+            flow.solve(values[:, index], start[:, index], self.tolerance, self.most_steps, keep_paths)
+            for index, flow in enumerate(self.flows)
+        ]
+        terms[:, 1:] += np.column_stack([solution.log_likelihood for solution in solutions])
+        terms[impossible] = -np.inf
+        return terms, solutions
+
+    def __call__(self, x: Floats) -> Floats:
+        return self.solve(x)[0]
+
+    def expect(self, centres: Floats) -> None:
+        """Solving the ODE needs no starting guess."""
+
+    def tightened(self) -> "LimitDensity":
+        return replace(self, tolerance=self.tolerance / 30, most_steps=2 * self.most_steps)
+
+
+def limit_density(search: Search) -> tuple[LimitDensity, list[Peak]] | None:
+    """None where solving from the initial state cannot follow the modes: under chaos, or stiffness."""
+    problem, modes = search.problem, search.rivals()
+    coordinates = Coordinates(problem, BetaPrior(np.inf, np.inf), np.ones(len(search.held), bool), modes[0].u)
+    flows = [Flow(problem, run, np.append(run.start, run.times), scored=True) for run in problem.experiments]
+    most_steps = STEPS_AN_ELEMENT * len(search.mesh) + 5000
+    density = LimitDensity(coordinates, flows, 1e-3 * search.tolerance(modes[0].information), most_steps)
+    peaks, steps = [], 0.0
+    for mode in modes:
+        gap, taken = _disagreement(density, search, mode)
+        for _ in range(3):
+            if gap < AGREEMENT or not taken <= most_steps or 2 * len(mode.mesh) > search.guide.max_knots:
+                break
+            density, mode, before = density.tightened(), _sharpened(search, mode), gap
+            gap, taken = _disagreement(density, search, mode)
+            if not gap < before / 2:
+                break
+        if not (gap < USABLE_AGREEMENT and taken <= most_steps):
+            return None
+        steps = max(steps, taken)
+        centre = coordinates.pack(mode.u, np.zeros(0))
+        covariance = mode_covariance(search, mode, coordinates)
+        peaks.append(Peak(centre, covariance, float(covariance.log_volume() - mode.energy)))
+    return replace(density, most_steps=1000 + 10 * steps), peaks
+
+
+def _disagreement(density: LimitDensity, search: Search, mode: Mode) -> tuple[float, float]:
+    """How much worse or better the solved path fits than the spline, and the steps that it took."""
+    solutions = density.solve(density.coordinates.pack(mode.u, np.zeros(0))[None], keep_paths=True)[1]
+    values, rows = search.point(mode.path[None], mode.u[None], mode.beta).values, mode.mesh.rows
+    kernel = row_kernels(search.model).joint
+    solved = np.concatenate([solution.paths[0] for solution in solutions])
+    row = (rows.times, rows.known, rows.columns, rows.measured, np.full(rows.measured.shape[1], np.nan))
+    misfit = kernel((len(solved),), solved, values[0, rows.experiment], *row)[0].sum()
+    gap = abs(misfit - on_rows(kernel, mode.mesh, mode.path[None], values)[0].sum())
+    return float(gap), float(sum(solution.steps[0] for solution in solutions))
+
+
+def _sharpened(search: Search, mode: Mode) -> Mode:
+    """The mode with twice the knots and a larger β."""
+    mesh, beta = mode.mesh.halved(), 10 * mode.beta
+    options = Options(beta, search.scales, search.held, tolerance=0.01, most_iterations=20)
+    found = descend(mesh, mesh.adopt(mode.mesh, mode.path[None]), mode.u[None], options)
+    return replace(
+        mode, mesh=mesh, beta=beta, path=found.path[0], u=found.u[0], energy=found.quadratic.energy[0]
+    )

@@ -1,0 +1,36 @@
+"""Choosing the sampler: importance weights while they hold up, then Markov chains on the same density."""
+
+import numpy as np
+
+from ift.inference.hooks import Progress
+from ift.inference.structured.coordinates import Density, Peak
+from ift.inference.structured.importance import Draws, first_proposal, importance_sample, normalised
+from ift.inference.structured.mcmc import Proposals, mcmc_sample
+from ift.inference.structured.mixture import Mixture
+
+MOST_OWN_COORDINATES = 30  # weights degenerate as experiments are added
+
+
+def sample(
+    density: Density, peaks: list[Peak], target: int, rng: np.random.Generator, progress: Progress
+) -> Draws:
+    coordinates = density.coordinates
+    if not coordinates.size:
+        return Draws(np.zeros((2 * target, 0)), 1, {"sampler": "none", "effective_size": 2.0 * target})
+    own = coordinates.size - coordinates.shared
+    by_experiment = coordinates.experiments > 1 and own > 0
+    masses = normalised(np.array([peak.log_mass for peak in peaks]))
+    history = np.vstack(
+        [peak.draw(rng, count) for peak, count in zip(peaks, rng.multinomial(2000, masses), strict=True)]
+    )
+    if not by_experiment or (own <= MOST_OWN_COORDINATES and not coordinates.model.hierarchical):
+        result = importance_sample(density, first_proposal(peaks), target, rng, progress)
+        if isinstance(result, Draws):
+            return result
+        history = result.x if len(np.unique(result.x, axis=0)) > 2 * coordinates.size else history
+        if not by_experiment:
+            proposals = Proposals(history, result.proposal, np.zeros((1, 0, coordinates.size)))
+            return mcmc_sample(density, proposals, target, rng, progress)
+    centres = np.stack([peak.centre[: coordinates.shared] for peak in peaks])
+    mixture = Mixture.of(masses, centres, np.stack([peak.covariance.shared_root for peak in peaks]))
+    return mcmc_sample(density, Proposals(history, mixture, peaks[0].covariance.gain), target, rng, progress)

@@ -1,0 +1,289 @@
+"""Finding the modes: waves of starts climb a ladder of β, merging when they meet.
+
+At small β the path stays with the data and the energy has few minima. Each rung starts from the one below, so
+the path is drawn towards a solution of the ODE without ever being solved for.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ift.arrays import Floats
+from ift.errors import InferenceError
+from ift.inference.hooks import Progress
+from ift.inference.structured.arrow import Arrow
+from ift.inference.structured.descent import Options, descend, fit_noise
+from ift.inference.structured.kernels import row_kernels, unknown_kernels
+from ift.inference.structured.mesh import Mesh
+from ift.inference.structured.partition import log_partition
+from ift.inference.structured.refinement import pieces_needed
+from ift.inference.structured.starts import Starter, Starts, given_scales, rounded_scale
+from ift.inference.structured.system import Point, on_rows
+from ift.settings.structured import Structured
+
+MOST_WAVES = 8
+ENOUGH_HITS = 3  # a best mode that few starts reach suggests a better one that none has
+RIVAL_MARGIN = 12.0  # nats of evidence within which a mode matters
+MOST_RUNGS = 24
+BATCH_NUMBERS = 4e7  # caps the memory of one batch of starts
+
+
+@dataclass(eq=False)
+class Lineage:
+    """One start, and those that merged into it."""
+
+    hits: int = 1
+    rungs: dict[float, "Mode"] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    mesh: Mesh
+    path: Floats
+    u: Floats  # (experiments, unknowns)
+    beta: float
+    energy: float
+    physics: float
+    evidence: float  # Laplace's, with the noise and the spreads of priors held
+    blocks: Floats  # the precision of u, as an arrow
+    information: float  # the data's total precision about the path, in scaled units
+    converged: bool
+
+    def matches(self, other: "Mode", moving: np.ndarray) -> bool:
+        gap = (self.u - other.u) * moving
+        distance = max(np.einsum("ei,eij,ej", gap, mode.blocks, gap) for mode in (self, other))
+        return bool(distance < 2 + 0.1 * gap.size and abs(self.energy - other.energy) < 2 + 0.1 * gap.size)
+
+
+class Search:
+    """`target` is the last β: a number, or inf for as far as makes a difference."""
+
+    def __init__(
+        self, coarsest: Mesh, target: float, guide: Structured, rng: np.random.Generator, progress: Progress
+    ) -> None:
+        self.coarsest = self.mesh = coarsest
+        self.problem, self.model = coarsest.problem, coarsest.problem.model
+        self.target, self.guide, self.progress = target, guide, progress
+        self.adaptive = coarsest.element.collocates
+        self.starter = Starter(self.problem, rng)
+        self.held = np.array([unknown.role != "location" for unknown in self.model.unknowns], bool)
+        self.scales = given_scales(self.problem)
+        self.lineages: list[Lineage] = []
+        self.finishers: list[tuple[Lineage, Mode]] = []
+        self.starts = 0
+        runs = self.problem.experiments
+        self.span = float(np.mean([run.end - run.start for run in runs]))
+        self.gap = float(
+            np.median(np.concatenate([np.diff(np.union1d(run.times, run.start)) for run in runs]))
+        )
+        self.observations = int(np.isfinite(coarsest.rows.measured).sum())
+
+    # The scales of β.
+
+    def rigid_beta(self, information: float) -> float:
+        """The β at which the drift that the prior allows over a record is well below what the data can see."""
+        return 10 * self.span * information / len(self.problem.experiments)
+
+    def tolerance(self, information: float) -> float:
+        """The error allowed on an element, in scaled units: a tenth of the noise."""
+        return float(np.clip(0.1 * math.sqrt(self.observations / information), 1e-9, 0.01))
+
+    def point(self, path: Floats, u: Floats, beta: float) -> Point:
+        values = unknown_kernels(self.model).plain(u.shape[:2], u, self.mesh.known[self.mesh.first])[0]
+        return Point(path, values, np.tile(2 * beta / self.scales**2, (len(u), 1)))
+
+    # Waves.
+
+    def run(self, learning: bool = False, first_beta: float | None = None) -> None:
+        """With `learning`, a mode is judged at its own best β and not at the last."""
+        unsettled = np.isnan(self.scales)
+        for wave in range(MOST_WAVES):
+            self.progress("Searching for modes", None)
+            _, own, states = self.mesh.path_shape
+            size = len(self.mesh) * (own * states + len(self.held)) * ((own + 1) * states + len(self.held))
+            count = int(np.clip(BATCH_NUMBERS // size, ENOUGH_HITS, self.guide.starts))
+            through_data = wave % 2 == 0
+            starts = (self.starter.from_data if through_data else self.starter.from_priors)(self.mesh, count)
+            self.starts += count
+            if np.isnan(self.scales).any():
+                self.scales = np.where(unsettled, self._sizes(starts.path[count // 2 :]), self.scales)
+            firmness = (0.1, 10, 1, 100, 0.01, 1, 10, 0.1)[wave]
+            self._climb(starts, [Lineage() for _ in range(count)], through_data, firmness, first_beta)
+            if not self.finishers:
+                continue
+            if unsettled.any():
+                self._settle_scales(unsettled, learning)
+                unsettled[:] = False
+            explored = wave > 0 or self.starter.measured.all() or count < self.guide.starts
+            suspect = not learning and wave < 3 and self.misfit() > RIVAL_MARGIN
+            if explored and not suspect and self.finishers and self.best(learning)[0].hits >= ENOUGH_HITS:
+                return
+        if not self.finishers:
+            raise InferenceError(
+                f"none of {self.starts} starts gave a finite posterior density. Check that the equations and "
+                "observations are defined near the data and for typical values of the priors (check=true shows both)."
+            )
+
+    def best(self, learning: bool) -> tuple[Lineage, Mode]:
+        rungs = [(lineage, mode) for lineage in self.lineages for mode in lineage.rungs.values()]
+        lineage, mode = max(rungs if learning else self.finishers, key=lambda pair: pair[1].evidence)
+        return lineage, mode
+
+    def rivals(self) -> list[Mode]:
+        """The modes at the last β that carry weight, the best first."""
+        modes = sorted((mode for _, mode in self.finishers), key=lambda mode: -mode.evidence)
+        return [mode for mode in modes if mode.evidence > modes[0].evidence - RIVAL_MARGIN]
+
+    def misfit(self) -> float:
+        """By how many nats the data prefer some smaller β to the last."""
+        return self.best(True)[1].evidence - self.best(False)[1].evidence
+
+    def _sizes(self, paths: Floats) -> Floats:
+        sizes = np.median(np.abs(paths[:, :, 0]).max(axis=1), axis=0)
+        return np.array([rounded_scale(size) for size in sizes])
+
+    def _settle_scales(self, unsettled: np.ndarray, learning: bool) -> None:
+        """Scales of hidden states come from the first fit, and β means nothing until they are fixed."""
+        before = self.scales
+        self.scales = np.where(unsettled, self._sizes(self.best(learning)[1].path[None]), before)
+        survivors = [(lineage.hits, mode) for lineage, mode in self.finishers]
+        if learning:
+            survivors = [
+                (old.hits, max(old.rungs.values(), key=lambda m: m.evidence)) for old, _ in self.finishers
+            ]
+        self.lineages, self.finishers = [], []
+        path = np.concatenate([self.mesh.adopt(mode.mesh, mode.path[None]) for _, mode in survivors])
+        starts = Starts(
+            path, fit_noise(self.mesh, path, np.stack([m.u for _, m in survivors]), self.starter.centres)
+        )
+        self._climb(starts, [Lineage(hits) for hits, _ in survivors], False, 1, None)
+
+    # The ladder.
+
+    def _climb(
+        self, starts: Starts, lineages: list[Lineage], match_slopes: bool, firmness: float, beta: float | None
+    ) -> None:
+        """The first rung lets the path drift by the noise over √firmness between measurements."""
+        path, u = starts
+        states = len(self.scales)
+        curvature = on_rows(row_kernels(self.model).joint, self.mesh, path, self.point(path, u, 1).values)[2]
+        informations = np.einsum("brii,i->b", curvature[..., :states, :states], self.scales**2)
+        informations = informations[np.isfinite(informations) & (informations > 0)]
+        information = float(np.median(informations)) if len(informations) else 100.0 * self.observations
+        beta = beta or 10.0 ** round(math.log10(firmness * self.gap * information / (2 * self.observations)))
+        beta = min(beta, self.target)
+        if match_slopes and self.starter.measured.any():
+            held = self.held.copy()
+            for state, measured in zip(self.model.states, self.starter.measured, strict=True):
+                held[[state.initial_index] if measured and state.initial_index is not None else []] = True
+            matched = descend(
+                self.mesh, path, u, Options(beta, self.scales, held, self.starter.measured, 1.0)
+            )
+            path, u = matched.path, matched.u
+        for rung in range(MOST_RUNGS):
+            rigid = self.rigid_beta(information)
+            modes = self._rung(path, u, beta, refit_noise=beta >= 1e-4 * rigid)
+            alive = self._merge(list(zip(lineages, modes, strict=True)), beta)
+            if not alive:
+                return
+            leader = alive[0][1]
+            information = leader.information
+            rigid_now = self.rigid_beta(information)
+            solved = beta >= rigid_now / 10 and (leader.physics < 0.05 or beta >= 1e3 * rigid_now)
+            if beta >= self.target or (solved and math.isinf(self.target)) or rung == MOST_RUNGS - 1:
+                self._finish(alive)
+                return
+            lineages = [lineage for lineage, _ in alive]
+            path, u = np.stack([mode.path for _, mode in alive]), np.stack([mode.u for _, mode in alive])
+            # When the noise turns out smaller than was guessed, β must keep up or the path would chase it.
+            leap = max(1, math.ceil(math.log10(rigid_now / rigid) - 0.5))
+            beta = min(10.0 ** (round(math.log10(beta)) + leap), self.target)
+
+    def _rung(self, path: Floats, u: Floats, beta: float, refit_noise: bool) -> list[Mode]:
+        """The noise is refitted only once the path is too stiff to pass through every measurement."""
+        options = Options(beta, self.scales, self.held)
+        found = descend(self.mesh, path, u, options)
+        for _ in range(8 if self.adaptive else 0):
+            energy = found.quadratic.energy
+            near = energy < energy.min() + self._margin()
+            if not near.any():
+                break
+            information = float(found.quadratic.information[energy.argmin()] @ self.scales**2) + 1e-300
+            point = self.point(found.path[near], found.u[near], beta)
+            pieces = pieces_needed(self.mesh, point, self.scales, self.tolerance(information))
+            limit = min(self.guide.max_knots, 4 * len(self.coarsest) + 4000)
+            if pieces.max() < 1.5 or pieces.sum() > limit:
+                break
+            old, self.mesh = self.mesh, self.mesh.redistributed(1.1 * pieces, self.coarsest)
+            found = descend(self.mesh, self.mesh.adopt(old, found.path), found.u, options)
+        if refit_noise and any(unknown.role == "noise" for unknown in self.model.unknowns):
+            found = descend(self.mesh, found.path, fit_noise(self.mesh, found.path, found.u), options)
+        quadratic = found.quadratic
+        evidence = (
+            Arrow.from_precision(quadratic.blocks, self.model.shared).log_volume()
+            - quadratic.energy
+            - quadratic.half_log_determinant
+            - log_partition(self.mesh, self.point(found.path, found.u, beta)).sum(axis=1)
+        )
+        evidence = np.nan_to_num(evidence, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+        information = np.maximum(quadratic.information @ self.scales**2, 1e-6)
+        columns = (
+            quadratic.energy,
+            quadratic.physics,
+            evidence,
+            quadratic.blocks,
+            information,
+            found.converged,
+        )
+        rows = zip(found.path, found.u, zip(*columns, strict=True), strict=True)
+        return [Mode(self.mesh, path, u, beta, *rest) for path, u, rest in rows]
+
+    def _margin(self) -> float:
+        """How far behind the leader a start may fall and still be followed."""
+        return 30 + 0.1 * self.observations
+
+    def _merge(self, pairs: list[tuple[Lineage, Mode]], beta: float) -> list[tuple[Lineage, Mode]]:
+        """Drop starts that failed, fell far behind, or reached a mode that is already known."""
+        known = [(old, old.rungs[beta]) for old in self.lineages if beta in old.rungs]
+        pairs = sorted((pair for pair in pairs if np.isfinite(pair[1].evidence)), key=lambda p: p[1].energy)
+        alive: list[tuple[Lineage, Mode]] = []
+        for lineage, mode in pairs:
+            twin = next((old for old, seen in known + alive if seen.matches(mode, ~self.held)), None)
+            if twin:
+                self._absorb(twin, lineage)
+            elif mode.energy < pairs[0][1].energy + self._margin():
+                lineage.rungs[beta] = mode
+                alive.append((lineage, mode))
+                self.lineages += [] if lineage in self.lineages else [lineage]
+        return alive
+
+    def _absorb(self, twin: Lineage, lineage: Lineage) -> None:
+        twin.hits += lineage.hits
+        for beta, mode in lineage.rungs.items():
+            if beta not in twin.rungs or mode.evidence > twin.rungs[beta].evidence + 1:
+                twin.rungs[beta] = mode
+        self.lineages = [other for other in self.lineages if other is not lineage]
+
+    def _finish(self, alive: list[tuple[Lineage, Mode]]) -> None:
+        for lineage, mode in alive:
+            options = Options(mode.beta, self.scales, self.held, tolerance=0.01)
+            found = descend(mode.mesh, mode.path[None], mode.u[None], options)
+            quadratic = found.quadratic
+            evidence = mode.evidence + mode.energy - quadratic.energy[0]
+            mode = replace(
+                mode,
+                path=found.path[0],
+                u=found.u[0],
+                energy=quadratic.energy[0],
+                physics=quadratic.physics[0],
+                evidence=evidence,
+                blocks=quadratic.blocks[0],
+                converged=found.converged[0],
+            )
+            lineage.rungs[mode.beta] = mode
+            twin = next((old for old, seen in self.finishers if seen.matches(mode, ~self.held)), None)
+            if twin:
+                self._absorb(twin, lineage)
+            else:
+                self.finishers.append((lineage, mode))
