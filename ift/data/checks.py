@@ -5,8 +5,8 @@ import numpy as np
 from ift.arrays import Bools, Floats, Ints
 from ift.data.experiment import Experiment
 from ift.data.table import Table
-from ift.model.expression import TIME
 from ift.model.evaluate import Formulas
+from ift.model.expression import TIME
 from ift.model.families import DOMAINS
 from ift.model.model import Model, Observation, log_of
 from ift.model.wording import listed, quoted
@@ -28,9 +28,9 @@ def check_measurements(model: Model, experiment: Experiment, table: Table, rows:
     for state, z, fixed in zip(model.states, initial_z, is_fixed, strict=True):
         if fixed and not np.isfinite(z):
             where = "" if experiment.label is None else f" in experiment {quoted(experiment.label)}"
-            model.document["states"][state.name].fail(
-                f"the initial value {quoted(state.initial_text)} is not {'positive' if state.log else 'finite'}{where}."
-            )
+            wanted = "positive" if state.log else "finite"
+            cause = f"the initial value {quoted(state.initial_text)} is not {wanted}{where}."
+            model.document["states"][state.name].fail(cause)
     scope = model.scope(np, times, initial_z, typical, known, experiment.columns.T)
     from_data = {TIME, *model.columns, *model.covariates, *model.inputs}
     states = {name for s in model.states for name in (s.name, log_of(s.name))}

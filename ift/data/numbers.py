@@ -107,6 +107,10 @@ def _settle(column: Column, i: int, found: dict[str, float], mark: str | None) -
     if not found:
         if cell.lower() in ("true", "false"):
             return float(cell.lower() == "true")
+        if re.search(r"\d", cell) and cell[0] not in "<>\u2264\u2265":
+            column.fail(
+                i, f"{quoted(cell)} is not a number. Write it in the form -1.5, with no unit or remark."
+            )
         advice = (
             "Censored values are not supported: give a number, or leave it out"
             if cell[0] in "<>\u2264\u2265"
@@ -122,7 +126,7 @@ def _settle(column: Column, i: int, found: dict[str, float], mark: str | None) -
     if mark is None:
         column.fail(
             i,
-            f"{quoted(cell)} is ambiguous. In the model file, set data_format: {{decimal: point}} if it means "
-            f"{found['.']:g}, or data_format: {{decimal: comma}} if it means {found[',']:g}.",
+            f"{quoted(cell)} is ambiguous. In the model file, set data_format: {{decimal: point}} if it "
+            f"means {found['.']:g}, or data_format: {{decimal: comma}} if it means {found[',']:g}.",
         )
     return found[mark]

@@ -1,7 +1,6 @@
 """From a table to the experiments that engines fit."""
 
 import math
-import re
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -12,11 +11,12 @@ import pandas as pd
 from ift.arrays import Floats, Ints
 from ift.data.checks import check_measurements
 from ift.data.experiment import Experiment, InputSeries
+from ift.data.labels import natural_order
 from ift.data.table import Table, read_table
 from ift.errors import InputError
 from ift.model import limits
 from ift.model.model import Model
-from ift.model.wording import quoted
+from ift.model.wording import listed, quoted
 
 _ROUNDING = 1e-9  # relative slack when a sum of times is compared with a time in the table
 
@@ -44,7 +44,7 @@ def read_data(model: Model, source: Any, T: float | None = None, forecast: float
             None, f"there may be at most {limits.EXPERIMENTS:,} experiments, not {len(groups):,}."
         )
     experiments, sorted_rows = [], []
-    for label in sorted(groups, key=_natural_order):
+    for label in sorted(groups, key=natural_order):
         rows = np.array(groups[label])
         start = float(table.times[rows[0]]) if model.start is None else model.start
         if T is not None:
@@ -62,13 +62,6 @@ def read_data(model: Model, source: Any, T: float | None = None, forecast: float
         notes.append("Each experiment starts at its own first time. `start:` would give them one start.")
     clean = _clean_table(model, table, sorted_rows)
     return Record(tuple(experiments), clean, table.time.header or "t", table.origin, tuple(notes))
-
-
-def _natural_order(label: str | None) -> tuple[list[str], str]:
-    """Run 2 comes before run 10."""
-    return [
-        part.zfill(30) if part.isdigit() else part for part in re.split(r"(\d+)", label or "")
-    ], label or ""
 
 
 def _matrix(table: Table, names: list[str] | tuple[str, ...], rows: Ints) -> Floats:
@@ -92,8 +85,10 @@ def _experiment(
         table.time.fail(int(rows[early][0]), cause)
     if not (times[is_measured] > start).any():
         within = "" if span == math.inf else f" and within T={span:g}"
+        columns = listed(observation.column for observation in model.observations)
+        place = table.time.file + ("" if label is None else f", row {table.time.rows[rows[0]]}")
         raise InputError(
-            f"{table.time.file}: nothing{which} is measured after the start ({start:g}){within}."
+            f"{place}: nothing{which} is measured in {columns} after the start ({start:g}){within}."
         )
     end = float(times[is_measured][-1])
     dose_times, slot = np.unique(times[is_dose], return_inverse=True)
@@ -129,8 +124,8 @@ def _covariate(table: Table, name: str, rows: Ints, which: str) -> float:
     if (changed := values != values[0]).any():
         table.columns[name].fail(
             int(rows[changed][0]),
-            f"a covariate must be constant{which}, but it is {values[0]:.10g} and then {values[changed][0]:.10g}. "
-            "List a column that changes with time under `inputs`.",
+            f"a covariate must be constant{which}, but it is {values[0]:.10g} and then "
+            f"{values[changed][0]:.10g}. List a column that changes with time under `inputs`.",
         )
     return float(values[0])
 

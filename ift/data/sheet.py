@@ -131,9 +131,12 @@ def _from_text(text: str, name: str, wanted: Sequence[str], guessed: bool) -> Sh
 
     # R's write.table gives the row names no header. With commas, only their quotes tell them from decimals.
     first = [row for row in islice(body(), 20) if row[1]]
-    if first and all(len(cells) == len(headers) + 1 for _, cells in first) and any(c[-1] for _, c in first):
-        if delimiter != "," or text.split("\n", first[0][0])[first[0][0] - 1].startswith('"'):
-            headers = ["", *headers]
+    if (
+        any(cells[-1] for _, cells in first)
+        and all(len(cells) == len(headers) + 1 for _, cells in first)
+        and (delimiter != "," or text.split("\n", first[0][0])[first[0][0] - 1].startswith('"'))
+    ):
+        headers = ["", *headers]
     return Sheet(name, headers, _checked_width(body(), len(headers), delimiter, name), delimiter, guessed)
 
 

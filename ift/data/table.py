@@ -11,11 +11,13 @@ import numpy as np
 from ift.arrays import Floats
 from ift.data.column import Column
 from ift.data.dates import are_dates, duration, read_dates
-from ift.data.headers import is_index, match_headers, unescaped
+from ift.data.headers import match_headers
+from ift.data.labels import read_labels
 from ift.data.numbers import is_gap, read_numbers, readings
 from ift.data.sheet import Sheet, open_sheet
+from ift.data.times import from_clock_readings, from_dates, from_numbers, time_candidates
 from ift.errors import InputError
-from ift.model.clock import DAY, seconds_in
+from ift.model.clock import seconds_in
 from ift.model.model import Model
 from ift.model.wording import listed, quoted, suggestion
 
@@ -46,7 +48,11 @@ def read_table(model: Model, source: Any) -> Table:
     wanted = list(dict.fromkeys([*numeric, *filter(None, [model.experiment_column, model.time_column])]))
     sheet = open_sheet(source, wanted, settings)
     places = _find_columns(sheet, wanted, model)
-    places[_TIME] = places[model.time_column] if model.time_column else _find_time(sheet, places, model)
+    places[_TIME] = (
+        places[model.time_column]
+        if model.time_column
+        else _only(sheet, "time", time_candidates(sheet, places, model))
+    )
     notes = [f"Time is the column {quoted(sheet.headers[places[_TIME]].strip())}."]
     notes += [
         f"{quoted(name)} is the column {quoted(sheet.headers[i])}."
@@ -64,20 +70,21 @@ def read_table(model: Model, source: Any) -> Table:
     )
     origin = model.start_date
     if dates:
-        origin, unit = origin or min(dates), seconds_in(model.time_unit)
-        times = np.array([(one - origin).total_seconds() for one in dates]) / (unit or DAY)
-        notes.append(
-            f"Dates are counted from {origin}, in {f'units of one {model.time_unit}' if unit else 'days'}."
-        )
+        origin = origin or min(dates)
+        times = from_dates(dates, origin, model.time_unit)
+        unit = model.time_unit if seconds_in(model.time_unit) else "day"
+        notes.append(f"Dates are counted from {origin}. The unit of time is the {unit}.")
+    elif is_plain:
+        times = from_numbers(numbers.pop(_TIME), model)
     else:
-        times = numbers.pop(_TIME) if is_plain else _read_durations(clock, model.time_unit)
+        times = from_clock_readings(clock, model.time_unit)
     if np.isnan(times).any():
         clock.fail(int(np.argmax(np.isnan(times))), "the time is missing.")
-    labels = _read_labels(columns[model.experiment_column]) if model.experiment_column else None
-    if sheet.guessed_encoding and not all(label.isascii() for label in labels or ()):
-        notes.append(
-            "The file is not Unicode, and was read as Windows-1252. data_format: {encoding: ...} sets another."
-        )
+    labels = None
+    if model.experiment_column:
+        labels = read_labels(columns[model.experiment_column], sheet.guessed_encoding)
+    if sheet.guessed_encoding:
+        notes.append("The file is not Unicode, and was read as Windows-1252.")
     return Table(clock, times, dates, origin, labels, columns, numbers, notes)
 
 
@@ -108,25 +115,6 @@ def _only(sheet: Sheet, name: str, columns: list[int]) -> int:
     return columns[0]
 
 
-def _find_time(sheet: Sheet, places: dict[str, int], model: Model) -> int:
-    taken = {i for name, i in places.items() if name not in model.columns}
-    free = ["" if i in taken else header.strip() for i, header in enumerate(sheet.headers)]
-    first = int(is_index(sheet.headers[0]) and len(free) > 1 and bool(free[1]) and 0 not in taken)
-    found = match_headers(["t", "time"], free)
-    # T is often a temperature. It is the time if it comes first or if the file changed every name's case.
-    recased = all(sheet.headers[i].strip() != name for name, i in places.items() if name != name.upper())
-    if "t" in found and (free[found["t"][0]].startswith("t") or ("time" not in found and recased)):
-        return _only(sheet, "t", found["t"])
-    if "time" in found:
-        return _only(sheet, "time", found["time"])
-    if first in taken:
-        raise InputError(
-            f"{sheet.name}: no time column among {listed(sheet.headers)}. "
-            "Call it t or time, or name it in the model file with `time:`."
-        )
-    return first
-
-
 def _collect(sheet: Sheet, places: dict[str, int], model: Model, notes: list[str]) -> dict[str, Column]:
     """The cells in use, without empty rows, repeats of the header, a row of units or lines of remarks."""
     indices = list(dict.fromkeys([places[_TIME], *places.values()]))
@@ -136,11 +124,16 @@ def _collect(sheet: Sheet, places: dict[str, int], model: Model, notes: list[str
     for number, cells in sheet.rows:
         row = [cells[i] if i < len(cells) else None for i in indices]
         row = [cell.strip(" \t\n\xa0\u200b\ufeff") or None if isinstance(cell, str) else cell for cell in row]
-        if is_gap(row[0], model.data_format):
-            if not all(is_gap(cell, model.data_format) for cell in row):
-                Column(sheet.name, headers[0], [number], row).fail(0, "the row has values but no time.")
-        elif _is_remark(row[0]) and (row == headers or not any(row[1:]) or (not kept and _are_units(row))):
-            notes.append(f"Row {number} holds no data and was skipped: {quoted(row[0])}.")
+        if all(is_gap(cell, model.data_format) for cell in row):
+            continue
+        is_timeless = is_gap(row[0], model.data_format)
+        filled = [cell for cell in row if cell is not None]
+        is_line_of_text = len(filled) == 1 and _is_remark(filled[0]) and filled[0] in str(cells[0])
+        is_units = not kept and (is_timeless or _is_remark(row[0])) and _are_units(row)
+        if is_line_of_text or is_units or row == headers:
+            notes.append(f"Row {number} holds no data and was skipped: {quoted(filled[0])}.")
+        elif is_timeless:
+            Column(sheet.name, headers[0], [number], row).fail(0, "the row has values but no time.")
         else:
             rows.append(number)
             kept.append(row)
@@ -169,24 +162,3 @@ def _are_units(row: list[Any]) -> bool:
         isinstance(cell, int | float | date | time | timedelta) or re.fullmatch(r"\W*\d[\d\W]*", str(cell))
         for cell in row
     )
-
-
-def _read_durations(clock: Column, unit: str | None) -> Floats:
-    seconds = [duration(cell) for cell in clock.cells]
-    if None in seconds:
-        i = seconds.index(None)
-        clock.fail(i, f"{quoted(clock.cells[i])} is not a number, a date, or hours:minutes:seconds in full.")
-    in_unit = seconds_in(unit)
-    if in_unit is None:
-        clock.fail(0, "these are clock readings. Set `time_unit` in the model file to s, min, h or day.")
-    return np.array(seconds, dtype=float) / in_unit
-
-
-def _read_labels(column: Column) -> list[str]:
-    if None in column.cells:
-        column.fail(column.cells.index(None), "every row must name its experiment.")
-    # A column of whole numbers comes back from pandas as 1.0, 2.0 once it has held a gap.
-    labels = [unescaped(str(cell)) for cell in column.cells]
-    if all(re.fullmatch(r"-?\d+\.0", label) for label in set(labels)):
-        return [label.removesuffix(".0") for label in labels]
-    return labels

@@ -49,6 +49,9 @@ def switches(formulas: Formulas) -> list[Node]:
                 found.extend(Call("-", (first, other)) for other in others)
             elif node.function in ("step", "sign", "abs"):
                 found.append(first)
+            elif node.function in ("floor", "ceil", "mod"):
+                cycles = Call("/", (first, others[0])) if others else first
+                found.append(Call("sin", (Call("*", (math.pi, cycles)),)))
     return found
 
 
@@ -58,7 +61,7 @@ def switch_times(formulas: Formulas) -> set[float]:
     for name, node in formulas.steps:
         lines[name] = _line(node, lines)
     found = [_line(node, lines) for node in switches(formulas)]
-    times = {-line[0] / line[1] + 0.0 for line in found if line and line[1]}
+    times = {float(f"{-line[0] / line[1]:.15g}") + 0.0 for line in found if line and line[1]}
     return set(filter(math.isfinite, times))
 
 

@@ -30,7 +30,9 @@ def read_date(entry: Entry) -> datetime | None:
     text = entry.optional_text() or ""
     if not re.match(r"\d{4}-\d\d-\d\d", text):
         # Read as arithmetic, 25/03/2020 would be a number near zero.
-        if re.fullmatch(r"\d\d?([/.-])\d\d?\1\d{2,4}|\d{4}([/.-])\d\d?\2\d\d?", text):
+        if re.fullmatch(
+            r"\d\d?([/.-])\d\d?\1\d{2,4}|\d{4}([/.-])\d\d?\2\d\d?|\d\d? [A-Za-z]{3,9} \d{4}", text
+        ):
             entry.fail(f"write the date {quoted(text)} in the form 2020-03-25.")
         return None
     try:

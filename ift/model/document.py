@@ -173,8 +173,11 @@ def from_yaml(text: str, file: str) -> Entry:
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark or error.context_mark
         began = f" {error.context} from line {error.context_mark.line + 1}" if error.context_mark else ""
+        advice = (
+            "Indent with spaces, not tabs." if "\n\t" in text else "Check indentation, brackets and quotes."
+        )
         replace(root, line=mark.line + 1 if mark else None).fail(
-            f"this is not valid YAML{began}: {error.problem}. Check the indentation, brackets and quotes."
+            f"this is not valid YAML{began}: {error.problem}. {advice}"
         )
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1

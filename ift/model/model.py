@@ -24,10 +24,8 @@ from ift.model.families import Family
 from ift.model.priors import JointPrior
 from ift.model.python_field import PythonField
 
-
-def _aside(**options: Any) -> Any:
-    """A field that does not shape the model's functions, so that models differing in it share kernels."""
-    return dataclasses.field(compare=False, repr=False, **options)
+# Marks a field that does not shape the model's functions, so that models differing in it share kernels.
+_ASIDE: dict[str, Any] = {"compare": False, "repr": False}
 
 
 def log_of(state: str) -> str:
@@ -80,22 +78,24 @@ class Model:
     initial_values: Formulas
     prior: JointPrior
 
-    interpolations: tuple[str, ...] = _aside()  # one for each input
-    doses: Mapping[str, str] = _aside()  # state: column
-    experiment_column: str | None = _aside()
-    time_column: str | None = _aside()  # None leaves the choice to the data's header
-    time_unit: str | None = _aside()
-    start: float | None = _aside()
-    start_date: datetime | None = _aside()  # day 0, if `start` was given as a date
-    data_format: DataFormat = _aside()
-    constants: Mapping[str, float] = _aside()
-    equation_texts: Mapping[str, str] = _aside()
-    definition_texts: Mapping[str, str] = _aside()
-    hints: Mapping[str, Any] = _aside()  # the `meanfield:` block
-    smc2_initial: Mapping[str, str] = _aside()  # narrower priors for the initial states under SMC²
-    name: str = _aside()
-    source: str = _aside()  # YAML text, to save with a run
-    document: Entry = _aside()
+    interpolations: tuple[str, ...] = dataclasses.field(**_ASIDE)  # one for each input
+    doses: Mapping[str, str] = dataclasses.field(**_ASIDE)  # state: column
+    experiment_column: str | None = dataclasses.field(**_ASIDE)
+    time_column: str | None = dataclasses.field(**_ASIDE)  # None leaves the choice to the data's header
+    time_unit: str | None = dataclasses.field(**_ASIDE)
+    start: float | None = dataclasses.field(**_ASIDE)
+    start_date: datetime | None = dataclasses.field(**_ASIDE)  # day 0, if `start` was given as a date
+    data_format: DataFormat = dataclasses.field(**_ASIDE)
+    constants: Mapping[str, float] = dataclasses.field(**_ASIDE)
+    equation_texts: Mapping[str, str] = dataclasses.field(**_ASIDE)
+    definition_texts: Mapping[str, str] = dataclasses.field(**_ASIDE)
+    hints: Mapping[str, Any] = dataclasses.field(**_ASIDE)  # the `meanfield:` block
+    smc2_initial: Mapping[str, str] = dataclasses.field(
+        **_ASIDE
+    )  # narrower priors for the initial states under SMC²
+    name: str = dataclasses.field(**_ASIDE)
+    source: str = dataclasses.field(**_ASIDE)  # YAML text, to save with a run
+    document: Entry = dataclasses.field(**_ASIDE)
 
     @property
     def shared(self) -> int:
@@ -182,7 +182,7 @@ class Model:
             if can_be_undefined(*formulas.nodes) or set(formulas.names) & set(self.columns):
                 own = shielded(scope, formulas.names, ~jnp.isnan(measured[i]))
             by_family.setdefault(observation.family, []).append([measured[i], *formulas.evaluator(jnp)(own)])
-        total = 0.0
+        total: Any = 0.0
         for family, rows in by_family.items():
             y, *arguments = (_stack(list(column)) for column in zip(*rows, strict=True))
             total += jnp.sum(jnp.where(jnp.isnan(y), 0.0, family.log_density(y, *arguments)))

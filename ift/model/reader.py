@@ -30,7 +30,6 @@ from ift.model.states import (
 )
 from ift.model.text import decode, read_bytes
 from ift.model.unknowns import check_signs, declared_parameter, describe_unknowns, read_priors
-from ift.model.wording import quoted
 
 _KEYS = (
     *("time", "time_unit", "start", "constants", "parameters", "states", "definitions", "equations"),

@@ -1,6 +1,7 @@
 """Reading a user's file as text, whichever program saved it."""
 
 import codecs
+import re
 from pathlib import Path
 
 from ift.errors import InputError
@@ -32,6 +33,8 @@ def read_bytes(path: Path, kind: str, limit: int) -> bytes:
 def decode(content: bytes, name: str, code_page: str | None = None) -> tuple[str, str]:
     """The text, with plain line ends, and its encoding. `code_page` serves only if it is not Unicode."""
     encoding = _unicode_encoding(content) or code_page or "cp1252"
+    if encoding == "cp1252" and not code_page and (mended := _mostly_utf8(content)):
+        content, encoding = mended.encode(), "utf-8"
     try:
         # Windows-1252 leaves five bytes undefined, which other code pages use in text that may be ignored.
         text = content.decode(encoding, errors="replace" if encoding == "cp1252" else "strict")
@@ -40,7 +43,18 @@ def decode(content: bytes, name: str, code_page: str | None = None) -> tuple[str
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{name}: this is not a text file.")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), encoding
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # Text copied from a web page may keep its code fence.
+    return re.sub(r"(?m)^```\w*$", "", text) if "```" in text else text, encoding
+
+
+def _mostly_utf8(content: bytes) -> str | None:
+    """UTF-8 into which an editor has put a few letters of Windows-1252."""
+    text = content.decode("utf-8", errors="surrogateescape")
+    stray = re.compile("[\udc80-\udcff]")
+    if 3 * len(stray.findall(text)) > len(text) - len(text.encode("ascii", errors="ignore")):
+        return None
+    return stray.sub(lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252", errors="replace"), text)
 
 
 def _unicode_encoding(content: bytes) -> str | None:

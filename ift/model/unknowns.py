@@ -121,6 +121,8 @@ def _check_possible(joint: JointPrior, declared: Sequence[Declared]) -> None:
             declared[i].prior.fail(
                 "mu in lognormal(mu, s) is the log of the median. Write lognormal(log(m), s)."
             )
+        if not np.diff(conditional.quantile(np.array([0.1, 0.9])))[0] > 0:
+            declared[i].prior.fail("the prior is too narrow to compute with. Make this a constant.")
 
 
 def constant_bounds(prior: Prior) -> tuple[float, float]:

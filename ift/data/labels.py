@@ -1,0 +1,41 @@
+"""The column that names each row's experiment."""
+
+import re
+import unicodedata
+from collections import Counter
+
+from ift.data.column import Column
+from ift.data.headers import unescaped
+from ift.model.wording import quoted
+
+
+def read_labels(column: Column, guessed_encoding: bool) -> list[str]:
+    if None in column.cells:
+        column.fail(column.cells.index(None), "every row must name its experiment.")
+    labels = [unicodedata.normalize("NFC", unescaped(str(cell))) for cell in column.cells]
+    counts = Counter(labels)
+    commonest: dict[str, str] = {}
+    for label, count in counts.most_common():
+        # Western words have an accent here and there. Other scripts, misread, give runs of odd signs.
+        if guessed_encoding and re.search(r"[^\0-\x7f]{3}|[^\0-\x7f][^\0-\x7f\w]|\ufffd", label):
+            column.fail(
+                labels.index(label),
+                f"the file is not Unicode, and {quoted(label)} does not look like Windows-1252. Save it as "
+                "UTF-8, or name its code page in the model file, as in data_format: {encoding: cp1251}.",
+            )
+        # Genotypes AA and aa are two experiments, but a lone Low among many low is a slip.
+        usual = commonest.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+        if count == 1 < counts[usual]:
+            column.fail(
+                labels.index(label), f"only this row has {quoted(label)}. Did you mean {quoted(usual)}?"
+            )
+    # A column of whole numbers comes back from pandas as 1.0, 2.0 once it has held a gap.
+    if all(re.fullmatch(r"-?\d+\.0", label) for label in counts):
+        return [label.removesuffix(".0") for label in labels]
+    return labels
+
+
+def natural_order(label: str | None) -> tuple[list[str], str]:
+    """A key by which run 2 comes before run 10."""
+    parts = re.split(r"(\d+)", label or "")
+    return [part.zfill(30) if part.isdigit() else part for part in parts], label or ""

@@ -1,0 +1,66 @@
+"""The time column: which one it is, and its cells as numbers."""
+
+from datetime import datetime
+
+import numpy as np
+
+from ift.arrays import Floats
+from ift.data.column import Column
+from ift.data.dates import duration
+from ift.data.headers import is_index, match_headers
+from ift.data.sheet import Sheet
+from ift.errors import InputError
+from ift.model.clock import DAY, seconds_in
+from ift.model.model import Model
+from ift.model.wording import listed, quoted
+
+_OTHER_NAMES = ("date", "datetime", "timestamp", "year", "month", "week", "day", "days", "hour", "hours")
+_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+
+
+def time_candidates(sheet: Sheet, places: dict[str, int], model: Model) -> list[int]:
+    """For a model that names no time column: t, else time, else the first column after any row numbers."""
+    taken = {i for name, i in places.items() if name not in model.columns}
+    free = ["" if i in taken else header.strip() for i, header in enumerate(sheet.headers)]
+    first = int(is_index(sheet.headers[0]) and len(free) > 1 and bool(free[1]) and 0 not in taken)
+    found = match_headers(["t", "time"], free)
+    if "t" in found and free[found["t"][0]].startswith("t"):
+        return found["t"]
+    if "time" in found:
+        return found["time"]
+    # T is often a temperature, so it is the time only as a last resort or in a file whose case has changed.
+    if "t" in found and (first in taken or any(sheet.headers[i].strip() != n for n, i in places.items())):
+        return found["t"]
+    if first not in taken:
+        return [first]
+    if len(others := match_headers(_OTHER_NAMES, free)) == 1:
+        return next(iter(others.values()))
+    raise InputError(
+        f"{sheet.name}: no time column among {listed(sheet.headers)}. "
+        "Call it t or time, or name it in the model file with `time:`."
+    )
+
+
+def from_dates(dates: list[datetime], origin: datetime, unit: str | None) -> Floats:
+    return np.array([(date - origin).total_seconds() for date in dates]) / (seconds_in(unit) or DAY)
+
+
+def from_numbers(times: Floats, model: Model) -> Floats:
+    """Beside a `start` date, numbers within ten years of its serial number in a spreadsheet are dates."""
+    if model.start_date is None:
+        return times
+    serial = (model.start_date - _SPREADSHEET_EPOCH).total_seconds() / DAY
+    if serial > 10_000 and abs(times.min() - serial) < 3653:
+        return (times - serial) * DAY / (seconds_in(model.time_unit) or DAY)
+    return times
+
+
+def from_clock_readings(clock: Column, unit: str | None) -> Floats:
+    seconds = [duration(cell) for cell in clock.cells]
+    if None in seconds:
+        i = seconds.index(None)
+        clock.fail(i, f"{quoted(clock.cells[i])} is not a number, a date, or hours:minutes:seconds in full.")
+    in_unit = seconds_in(unit)
+    if in_unit is None:
+        clock.fail(0, "these are clock readings. Set `time_unit` in the model file to s, min, h or day.")
+    return np.array(seconds, dtype=float) / in_unit
