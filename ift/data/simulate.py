@@ -12,6 +12,7 @@ from ift.arrays import Floats, Ints
 from ift.data.design import Design, read_design
 from ift.data.experiment import Experiment, InputSeries
 from ift.data.reader import time_header
+from ift.data.switches import found_breaks
 from ift.data.table import numeric_columns
 from ift.data.true_path import true_field, true_path
 from ift.model.expression import TIME
@@ -120,8 +121,9 @@ def _run(
 ) -> tuple[pd.DataFrame, Floats, Floats]:
     block = model.document["simulate"]
     run = _treatment(model, design, index)
+    switches = found_breaks(model, run.covariates, design.start, design.horizon)
     events = np.unique(
-        np.concatenate([model.breaks, run.dose_times, *(series.times for series in run.inputs)])
+        np.concatenate([model.breaks, switches, run.dose_times, *(series.times for series in run.inputs)])
     )
     times = _output_times(design, events)
     initial = model.initial_values.in_numpy(model.initial_scope(values, run.known(times[:1])[0]))

@@ -88,10 +88,14 @@ def _inside(field: Field, low: float, high: float) -> Field:
 def _solve(field: Field, z: Floats, times: Floats) -> Floats:
     size = np.abs(z) + np.abs(np.nan_to_num(field(times[0], z))) * (times[1] - times[0])
     tolerance = 1e-12 * np.where(size > 0, size, size.max() or 1.0)
+    # A system at rest would otherwise be stepped right over a later pulse. Rounded, to be the same for any T.
+    longest = float(f"{5 * np.diff(times).max():.2g}")
     with warnings.catch_warnings():
         warnings.simplefilter("error", ODEintWarning)
         try:
-            return np.asarray(odeint(field, z, times, tfirst=True, rtol=1e-10, atol=tolerance, mxstep=50_000))
+            return np.asarray(
+                odeint(field, z, times, tfirst=True, rtol=1e-10, atol=tolerance, hmax=longest, mxstep=50_000)
+            )
         except ODEintWarning:
             return np.full((len(times), len(z)), np.nan)
 

@@ -96,6 +96,11 @@ def test_inputs_breaks_and_experiments():
     assert [run.columns[0, 0] for run in read_data(model, table, forecast=2).experiments] == [0.1, 0.2]
 
 
+def test_short_periodic_pulses_are_not_stepped_over():
+    _, truth = simulate(decay({"times": [6]}, equations={"x": "where(mod(t, 2) > 1.99, k, 0)"}), 0)
+    assert truth.states[-1, 0] == pytest.approx(2 + 3 * 0.01 * 0.5, rel=1e-8)
+
+
 def test_process_noise_has_the_stationary_variance_of_ornstein_and_uhlenbeck():
     model = decay(
         {"process_beta": 8, "T": 1500, "times": {"step": 2}}, states={"x": {"initial": 0, "scale": 3}}
