@@ -65,8 +65,12 @@ def fit_nuts(
         positions = np.concatenate([chain.positions for chain in chains])
         probes = positions[_evenly(len(positions), CHECKED_DRAWS)]
         error = solved_density.solver_error(model, records, probes)
-        if error <= settings.solver_tolerance:
+        extremes = positions[np.union1d(positions.argmin(axis=0), positions.argmax(axis=0))]
+        diverged = any(chain.diverged.any() for chain in chains)
+        walled_in = diverged and solved_density.nearly_unstable(model, records, extremes)
+        if error <= settings.solver_tolerance and not walled_in:
             break
+        probes = np.concatenate([probes, extremes])
 
     diagnostics = _diagnose(chains) | {
         "solver_steps": int(records.steps.sum()),

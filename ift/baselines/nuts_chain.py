@@ -72,7 +72,7 @@ def _kernels(
     model: Model, warmup: int, adapt_mass: bool, target_accept: float, max_tree_depth: int
 ) -> tuple[Callable[..., Any], Callable[..., Any]]:
     def whitened_potential(records: Records, frame: Frame, whitened: Array) -> Array:
-        return potential(model, records, frame.centre + frame.factor @ whitened)
+        return potential(model, records, jnp.dot(frame.factor, whitened) + frame.centre)
 
     init_kernel, sample_kernel = hmc(
         potential_fn_gen=lambda *target: partial(whitened_potential, *target), algo="NUTS"

@@ -30,8 +30,8 @@ class Schedule(NamedTuple):
 class Filters(NamedTuple):
     """One filter a parameter particle, along a leading axis."""
 
-    cloud: Floats  # (filters, states, particles)
-    log_weights: Floats  # (filters, particles), normalised
+    cloud: Array  # (filters, states, particles)
+    log_weights: Array  # (filters, particles), normalised
 
 
 def noise_pool(rng: np.random.Generator, cloud_size: int) -> Floats:

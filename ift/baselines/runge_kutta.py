@@ -16,6 +16,9 @@ from ift.baselines.grid import Gaps
 from ift.model.model import Model
 
 MOST_STEPS_A_GAP = 20_000
+# The method is stable while step × rate is below 2.8. Half of that leaves room for the posterior's tails,
+# where an unstable solution would be a wall that no comparison of draws can see.
+LARGEST_TURN = 1.4
 
 
 def solve(model: Model, values: Array, first_known: Array, gaps: Gaps, steps: Array) -> Array:
@@ -57,6 +60,7 @@ def steps_needed(model: Model, values: Array, first_known: Array, gaps: Gaps, to
     """The steps in each gap after which doubling them changes each state by less than `tolerance`.
 
     The change is relative to the largest size that the state has had so far, or absolute for a log state.
+    There are also enough steps to keep a fast mode stable after it has died away.
     """
     logged = np.array([state.log for state in model.states])
 
@@ -77,6 +81,9 @@ def steps_needed(model: Model, values: Array, first_known: Array, gaps: Gaps, to
             attempt,
             (jnp.zeros((), int), z, ~jnp.all(jnp.isfinite(z))),
         )
+        jacobian = jax.jacfwd(lambda z: field_within(model, gap, gap.width, z, values))(fine)
+        stable = jnp.nan_to_num(gap.width * _spectral_radius(jacobian) / LARGEST_TURN, posinf=0.0)
+        steps = jnp.maximum(steps, jnp.ceil(jnp.minimum(stable, MOST_STEPS_A_GAP)).astype(int))
         return (fine, jnp.maximum(largest, jnp.abs(fine))), jnp.where(gap.width > 0, steps, 0)
 
     initial = model.initial(values, first_known)
@@ -99,3 +106,14 @@ def _cross(model: Model, values: Array, z: Array, gap: Gaps, steps: Array) -> Ar
         return z + h / 6 * (k1 + 2 * (k2 + k3) + k4)
 
     return jax.lax.fori_loop(0, steps, step, model.add_dose(z, gap.doses))
+
+
+def _spectral_radius(matrix: Array) -> Array:
+    """Gelfand's formula, |A^n|^(1/n), by repeated squaring."""
+
+    def square(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, log_radius = carry
+        norm = jnp.abs(power).max() + 1e-300
+        return (power / norm) @ (power / norm), log_radius + jnp.log(norm) * 0.5**index
+
+    return jnp.exp(jax.lax.fori_loop(0, 7, square, (matrix, jnp.zeros(())))[1])

@@ -162,8 +162,9 @@ def _warnings(diagnostics: dict[str, Any], dimension: int) -> tuple[str, ...]:
     found = []
     if diagnostics["smallest_effective_size"] < dimension + 1:
         found.append(
-            f"The particles of SMC² degenerated: one measurement left {diagnostics['smallest_effective_size']:.1f} "
-            "effective ones. Raise baseline.parameter_particles, or narrow the priors."
+            "The particles of SMC² degenerated: one measurement left "
+            f"{diagnostics['smallest_effective_size']:.1f} effective ones. "
+            "Raise baseline.parameter_particles, or narrow the priors."
         )
     if diagnostics["least_moved"] < 0.3:
         found.append(

@@ -4,7 +4,7 @@ A position is the unconstrained shared unknowns, followed by each experiment's o
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +55,7 @@ def constrain(model: Model, experiments: int, position: Array) -> tuple[Array, A
 def potential(model: Model, records: Records, position: Array) -> Array:
     """Minus the log posterior, up to the evidence."""
 
-    def log_likelihood(one: tuple[Array, Records]) -> Array:
+    def log_likelihood(one: tuple[Array, Any]) -> Array:
         values, (first_known, gaps, rows, steps) = one
         z = runge_kutta.solve_with_sensitivities(model, values, first_known, gaps, steps)
         return jax.vmap(model.log_likelihood, (0, 0, None, 0, 0, 0))(
@@ -81,7 +81,7 @@ def evaluate(model: Model, records: Records, positions: Floats) -> tuple[Floats,
 def _steps_needed(model: Model, records: Records, position: Array, tolerance: Array) -> Array:
     values, _ = constrain(model, len(records.steps), position)
     return jax.lax.map(
-        lambda one: runge_kutta.steps_needed(model, *one, tolerance),
+        lambda one: runge_kutta.steps_needed(model, one[0], one[1], one[2], tolerance),
         (values, records.first_known, records.gaps),
     )
 
@@ -100,6 +100,11 @@ def solver_error(model: Model, records: Records, positions: Floats) -> float:
     coarse, _ = evaluate(model, records, positions)
     fine, _ = evaluate(model, records._replace(steps=2 * records.steps), positions)
     return float(np.std(fine - coarse)) if np.isfinite(coarse + fine).all() else np.inf
+
+
+def nearly_unstable(model: Model, records: Records, positions: Floats) -> bool:
+    """Whether any position has used up most of the grid's twofold margin of stability."""
+    return bool(np.any(resolve(model, records, positions, 0.1).steps > 1.7 * records.steps))
 
 
 def coarsest_adequate(model: Model, records: Records, positions: Floats, error: float) -> Records | None:

@@ -1,6 +1,7 @@
 """NUTS against posteriors that have a closed form, and its solver against SciPy."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,7 @@ def tank_level(run: str, leak: float, gain: float, initial: float) -> np.ndarray
     drain, times = RUNS[run]
     stops = np.union1d(times, [2.5])
     levels = [initial]
-    for left, right in zip(stops[:-1], stops[1:], strict=True):
+    for left, right in pairwise(stops):
         solution = solve_ivp(
             lambda t, x, on=left >= 2.5: gain * np.interp(t, times, np.cos(times)) - drain * x + on * leak,
             (left, right),
@@ -118,6 +119,16 @@ def test_steps_go_to_the_experiment_that_needs_them(tanks, tank_posterior):
     assert solved_density.solver_error(problem.model, coarse, positions) > 1
     slow, fast = solved_density.coarsest_adequate(problem.model, coarse, positions, 0.01).steps
     assert fast.max() > 2 * slow.max()
+
+
+def test_the_grid_stays_stable_after_a_fast_mode_has_died_away():
+    decay = {"parameters": {"k": "lognormal(0, 1)"}, "states": {"x": {"initial": 1}}}
+    model = read_model(decay | {"equations": {"x": "-k * x"}, "observations": {"y": "normal(x, 1)"}})
+    problem = Problem(model, read_data(model, pd.DataFrame({"t": [0, 1, 2], "y": 0.0})).experiments)
+    records = solved_density.resolve(model, solved_density.records_of(problem), np.log([[100.0]]), 1e-2)
+    assert 100 / records.steps[0, 1] == pytest.approx(1.4, rel=0.05)
+    assert not solved_density.nearly_unstable(model, records, np.log([[150.0]]))
+    assert solved_density.nearly_unstable(model, records, np.log([[190.0]]))
 
 
 def test_a_grid_that_fails_after_sampling_is_refined_then_reported(tanks, monkeypatch):

@@ -1,0 +1,1 @@
+"""`make bench`: the time that each method takes to reach the same posterior."""

@@ -1,0 +1,140 @@
+"""The parts of the table. Each can be run alone."""
+
+import statistics
+import tempfile
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from pathlib import Path
+
+from experiments.bench import cases
+from experiments.bench.cases import FITZHUGH_NAGUMO, LYNX_HARE, Case, lotka3
+from experiments.bench.contenders import IFT_RUN, NUTS, Bench, Options
+from experiments.bench.process import run_timed
+from experiments.bench.table import Row, costlier, faster, within
+from experiments.bench.verdict import Outcome
+
+EXACT: Options = {"beta": "inf"}
+FLAT = 1.25  # the most that a time may grow, when the record doubles, and still be called flat
+
+
+def inference(bench: Bench) -> Iterator[Row]:
+    for case in [LYNX_HARE] if bench.smoke else [lotka3(50), lotka3(100), LYNX_HARE, FITZHUGH_NAGUMO]:
+        yield _against_the_rival(bench, case, 20)
+
+
+def long_record(bench: Bench) -> Iterator[Row]:
+    yield _against_the_rival(bench, lotka3(50 if bench.smoke else 500), 50)
+
+
+def diffrax(bench: Bench) -> Iterator[Row]:
+    case = lotka3(50)
+    short = {"baseline.warmup": 20, "baseline.draws": 20} if bench.smoke else {}
+    plain = bench.against_nuts(case, NUTS | short, task="plain")
+    yield faster(f"Inference: {case.label}", bench.against_nuts(case, EXACT), "NumPyro with diffrax", plain)
+
+
+def smc2(bench: Bench) -> Iterator[Row]:
+    case, finite = lotka3(50), {"beta": 1e6}  # large enough to have the posterior of the reference
+    few = {"baseline.parameter_particles": 50, "baseline.state_particles": 20} if bench.smoke else {}
+    theirs = bench.against_nuts(case, finite | {"guide": "none", "baseline": "smc2"} | few)
+    yield faster(f"Inference, β = 1e6: {case.label}", bench.against_nuts(case, finite), "SMC²", theirs)
+
+
+def process(bench: Bench) -> Iterator[Row]:
+    for case in [lotka3(50)] if bench.smoke else [lotka3(50), lotka3(100)]:
+        rival = bench.tuned_nuts(case) | {"baseline.start": "truth"}
+        (our_cold, our_warm), (cold, warm) = (_cold_and_warm(bench, case, one) for one in (EXACT, rival))
+        yield faster(f"Whole process, warm cache: {case.label}", our_warm, _name(rival), warm, 3)
+        yield faster(f"Whole process, empty cache: {case.label}", our_cold, _name(rival), cold, 2)
+
+
+def learned(bench: Bench) -> Iterator[Row]:
+    for case in [lotka3(50)] if bench.smoke else [lotka3(50), lotka3(100)]:
+        fixed, free = bench.against_truth(case, {"beta": 1e4}), bench.against_truth(case, {})
+        yield costlier(f"Learned β: {case.label}", free, "β = 1e4", fixed, 2)
+
+
+def meanfield(bench: Bench) -> Iterator[Row]:
+    steps = 2000 if bench.smoke else 200_000
+    options = {"guide": "meanfield", "guide.steps": steps, "beta": 1e5}
+    runs = []
+    for case in (lotka3(50), lotka3(100))[: 1 if bench.smoke else 2]:
+        ours, theirs = bench.against_nuts(case, options), bench.against_nuts(case, NUTS)
+        runs.append((case, ours))
+        yield faster(f"Mean-field, {steps:,} steps: {case.label}", ours, "NUTS 1,000 + 5,000", theirs, 1)
+    for (shorter, base), (case, ours) in pairwise(runs):
+        yield costlier(f"Mean-field, flat in T: {case.label}", ours, shorter.label, base, FLAT)
+
+
+def record(bench: Bench) -> Iterator[Row]:
+    yield from _tenfold(bench, [lotka3(T) for T in ((20, 200) if bench.smoke else (500, 5000, 50_000))])
+
+
+def experiments(bench: Bench) -> Iterator[Row]:
+    counts = (2, 20) if bench.smoke else (10, 100, 1000)
+    yield from _tenfold(bench, [cases.enzyme_runs(bench.folder / "models", count) for count in counts])
+
+
+def lorenz96(bench: Bench) -> Iterator[Row]:
+    """β is learned, as by default. The initial states are unknowns too, besides the parameters."""
+    sizes, forcings, times = ((4, 6), (2,), 20) if bench.smoke else ((10, 20, 40), (5, 10), 200)
+
+    def run(states: int, parameters: int) -> tuple[Case, Outcome]:
+        case = cases.lorenz96(bench.folder / "models", states, parameters, times)
+        return case, bench.against_truth(case, {})
+
+    by_states = [run(states, 1) for states in sizes]
+    by_parameters = [by_states[0], *(run(sizes[0], parameters) for parameters in forcings)]
+    yield within(f"{by_states[-1][0].label}, {times} times", by_states[-1][1], 600, 4)
+    for (smaller, base), (case, outcome) in [*pairwise(by_states), *pairwise(by_parameters)]:
+        yield costlier(case.label, outcome, smaller.label.partition(", ")[2], base, memory=True)
+
+
+def startup(bench: Bench) -> Iterator[Row]:
+    for measure, words, status in (
+        ("ift-run --help", ["--help"], 0),
+        ("Refusing a mistyped key", ["model=lotka3", "btea=10"], 2),
+    ):
+        yield within(measure, _median([run_timed([IFT_RUN, *words], 60, status=status) for _ in range(5)]), 1)
+
+
+SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
+    section.__name__: section
+    for section in (
+        *(inference, long_record, diffrax, smc2, process, learned),
+        *(meanfield, record, experiments, lorenz96, startup),
+    )
+}
+
+
+def _against_the_rival(bench: Bench, case: Case, times: float) -> Row:
+    rival = bench.tuned_nuts(case)
+    ours, theirs = bench.against_nuts(case, EXACT), bench.against_nuts(case, rival)
+    return faster(f"Inference: {case.label}", ours, _name(rival), theirs, times)
+
+
+def _name(rival: Options) -> str:
+    if "baseline.draws" not in rival:
+        return "untuned NUTS"
+    return f"tuned NUTS {rival['baseline.warmup']:,} + {rival['baseline.draws']:,}"
+
+
+def _cold_and_warm(bench: Bench, case: Case, options: Options) -> tuple[Outcome, Outcome]:
+    with tempfile.TemporaryDirectory() as cache:
+        cold, *warm = (
+            bench.whole_process(case, options, Path(cache)) for _ in range(2 if bench.smoke else 4)
+        )
+    return cold, _median(warm)
+
+
+def _median(outcomes: list[Outcome]) -> Outcome:
+    faults = list(dict.fromkeys(fault for outcome in outcomes for fault in outcome.faults))
+    times = [outcome.seconds for outcome in outcomes if outcome.seconds is not None]
+    return Outcome(statistics.median(times) if times else None, faults=faults)
+
+
+def _tenfold(bench: Bench, growing: list[Case]) -> Iterator[Row]:
+    runs = [(case, bench.against_truth(case, EXACT)) for case in growing]
+    for (smaller, base), (case, outcome) in pairwise(runs):
+        yield costlier(f"Ten times the data: {case.label}", outcome, smaller.label, base, 12, memory=True)
+    yield within(f"The largest: {runs[-1][0].label}", runs[-1][1], None, 4)

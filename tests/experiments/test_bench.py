@@ -1,0 +1,74 @@
+"""The benchmark's judging and bookkeeping. Nothing here is timed."""
+
+import math
+import sys
+
+import pytest
+
+from experiments.bench import __main__ as bench
+from experiments.bench import cases
+from experiments.bench.process import run_timed
+from experiments.bench.table import Row, costlier, faster, render
+from experiments.bench.verdict import Outcome, against_reference, against_truth
+from ift.data.simulate import simulate
+from ift.model.reader import read_model
+
+
+def normal(median=0.0, sd=1.0):
+    return [median - 1.6449 * sd, median, median + 1.6449 * sd]
+
+
+@pytest.mark.parametrize(
+    ("fields", "counts"),
+    [
+        ({"quantiles": {"a": normal(0.19, 1.17)}, "effective_size": 1000}, True),
+        ({"quantiles": {"a": normal(0.21)}}, False),
+        ({"quantiles": {"a": normal(sd=1.19)}}, False),
+        ({"quantiles": {"a": normal(sd=1 / 1.19)}}, False),
+        ({"quantiles": {"a": normal(math.nan)}}, False),
+        ({"quantiles": {}}, False),
+        ({"quantiles": {"a": normal()}, "effective_size": 999}, False),
+        ({"quantiles": {"a": normal()}, "warnings": ["stuck"]}, False),
+    ],
+)
+def test_a_time_counts_only_within_every_tolerance(fields, counts):
+    assert (not against_reference(Outcome(**fields), {"a": normal()})) == counts
+
+
+def test_the_truth_may_be_further_among_many_unknowns():
+    outcome = Outcome(quantiles={str(i): normal() for i in range(1000)})
+    assert not against_truth(outcome, {"0": 3.4})
+    assert against_truth(outcome, {"0": 3.6})
+    assert not against_truth(outcome, dict.fromkeys(outcome.quantiles, 0.0) | {"0": 4.0})
+    assert against_truth(outcome, dict.fromkeys(outcome.quantiles, 0.0) | {"0": 5.0})
+
+
+def test_rows_give_ratios_and_mark_what_does_not_count():
+    met, missed = (faster("fit", Outcome(2), "rival", Outcome(theirs), 20) for theirs in (50, 30))
+    assert (met.ratio, met.met, missed.met) == ("25.0× faster", True, False)
+    assert costlier("fit", Outcome(10, 1300), "small", Outcome(1, 100), 12, memory=True).met is False
+    text = render([faster("fit", Outcome(2), "rival", Outcome(50, faults=["too wide"]), 20)])
+    assert "does not count (1)" in text
+    assert "1. rival: too wide" in text
+    assert "yes" not in text
+
+
+def test_a_process_is_measured_stopped_or_blamed():
+    assert run_timed([sys.executable, "-c", "b'x' * 2**27"], 60).peak_megabytes > 128
+    assert "limit" in run_timed([sys.executable, "-c", "import time; time.sleep(60)"], 0.2).faults[0]
+    assert run_timed([sys.executable, "-c", "raise SystemExit('broken')"], 60).faults == ["exit 1: broken"]
+
+
+def test_sections_run_alone_and_keep_earlier_results(tmp_path, monkeypatch):
+    for name in ("learned", "startup"):
+        monkeypatch.setitem(bench.SECTIONS, name, lambda _, name=name: iter([Row(f"{name} row", "1 s")]))
+        bench.main([name, "--out", str(tmp_path)])
+    table = (tmp_path / "table.md").read_text(encoding="utf-8")
+    assert all(part in table for part in ("learned row", "startup row", "Not run: inference"))
+
+
+def test_the_generated_models_have_the_stated_sizes(tmp_path):
+    ring = read_model(cases.lorenz96(tmp_path, 8, forcings=2).model)
+    assert (len(ring.states), len(ring.observations), ring.shared) == (8, 4, 2)
+    assert len(simulate(ring, 0)[0]) == 200
+    assert simulate(read_model(cases.enzyme_runs(tmp_path, 3).model), 0)[0].run.nunique() == 3
