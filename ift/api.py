@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal, overload
+from typing import Any, Literal, TypeAlias, overload
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ from ift.runs.writing import seal, write_numbers
 from ift.settings.run import Settings, settings_from
 
 ModelSource = str | os.PathLike[str] | Mapping[str, Any]
-DataSource = str | os.PathLike[str] | pd.DataFrame | None
+DataSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | None
 
 
 @overload

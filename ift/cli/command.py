@@ -1,5 +1,6 @@
 """The entry point: from the words typed to an exit status."""
 
+import gc
 import os
 import sys
 import time
@@ -13,14 +14,24 @@ from ift.errors import InputError
 INTERRUPTED = 130
 
 
-def main(words: Sequence[str] | None = None) -> int:
-    started = time.perf_counter()
-    words = sys.argv[1:] if words is None else words
+def main() -> int:
+    """`run_command`, in a process that is ours to tune."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a terminal without β or accents must not end a run
             stream.reconfigure(errors="replace")
     # The matrices are small, and one thread gives the same last digits under every launcher.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make many objects that live to the end. Searching them for garbage, again and again and
+    # then at exit, would take a quarter of a short run.
+    gc.set_threshold(100_000, 20, 20)
+    try:
+        return run_command(sys.argv[1:])
+    finally:
+        gc.freeze()
+
+
+def run_command(words: Sequence[str]) -> int:
+    started = time.perf_counter()
     try:
         arguments = parse(words)
         if "help" in arguments.flags or not words:

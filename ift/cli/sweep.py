@@ -69,8 +69,8 @@ def _jobs(arguments: Arguments) -> list[Job]:
         typed = {str(key).lstrip("+"): str(text) for key, text in params.items()} | arguments.values | preset
         lists = {key: swept_values(key, text) for key, text in typed.items()}
         swept = [key for key in lists if len(lists[key]) > 1 or (key == "experiment" and len(presets) > 1)]
-        for values in itertools.product(*lists.values()):
-            combinations.append((dict(zip(lists, values, strict=True)), swept))
+        for picked in itertools.product(*lists.values()):
+            combinations.append((dict(zip(lists, picked, strict=True)), swept))
             if len(combinations) > MOST_RUNS:
                 raise InputError(f"A sweep may have at most {MOST_RUNS:,} runs.")
     jobs: list[Job] = []

@@ -69,7 +69,7 @@ def model_rows(description: Description) -> dict[str, Rows]:
     """The model as it was understood, by section."""
     states = description.states
     sections = {
-        "Equations": [[f"d {s.name} / dt", "=", s.equation + " (on a log scale)" * s.log] for s in states],
+        "Equations": [[f"d {s.name} / dt", "=", s.equation + "  (log: true)" * s.log] for s in states],
         "Definitions": [[name, "=", text] for name, text in description.definitions.items()],
         "Constants": [[name, "=", f"{value:.10g}"] for name, value in description.constants.items()],
         "Observations": [[one.column, "~", one.distribution] for one in description.observations],

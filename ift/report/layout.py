@@ -102,7 +102,7 @@ def _x_ticks(panel: Panel, axis: Axis, width: float) -> list[tuple[float, str]]:
     if panel.x_names:
         names = [_fitted(name, 80, 11) for name in panel.x_names]
         every = math.ceil(len(names) * (max(map(len, names)) + 1) * 11 * _LETTER / width)
-        return list(enumerate(names))[::every]
+        return [(float(index), name) for index, name in enumerate(names)][::every]
     longest = max((len(text) for _, text in axis.ticks(5)), default=1)
     return axis.ticks(int(np.clip(width / (longest * 7 + 10), 2, 7)))
 

@@ -25,6 +25,7 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; marg
   max-width: 1200px; padding: 1em 1.5em 4em; overflow-wrap: anywhere }
 h1 { margin-bottom: 0 } h2 { margin-top: 2em; border-bottom: 1px solid #ddd } h3 { margin: 1em 0 .2em }
 p, li { max-width: 52em } .quiet { color: #666 } .wide { overflow-x: auto }
+.blocks { display: flex; flex-wrap: wrap; column-gap: 3em } .blocks > div { max-width: 100% }
 #verdict { border-left: 6px solid #009e73; background: #f0f9f6; padding: .2em 1.2em; margin-top: 1em }
 #verdict.doubtful { border-color: #d55e00; background: #fdf3ec }
 #verdict h2 { margin: .6em 0 0; border: 0 }
@@ -44,7 +45,7 @@ def page(result: Result, drawings: Mapping[str, Drawing]) -> str:
 
     description = result.inputs.description
     sections = {
-        "Equations": _model(result),
+        "Model": _model(result),
         "Estimates": _estimates(result) + figure("parameters", "Each estimate against its prior"),
         "Fit": figure("fit", "The states and the data over time"),
         "Residuals": _residuals(result) + figure("residuals", "Residuals over time"),
@@ -80,7 +81,8 @@ def _verdict(result: Result) -> str:
 
 def _model(result: Result) -> str:
     sections = model_rows(result.inputs.description).items()
-    return "".join(f"<h3>{title}</h3>{_table(rows, 'formulas', header=False)}" for title, rows in sections)
+    blocks = (f"<div><h3>{title}</h3>{_table(rows, 'formulas', False)}</div>" for title, rows in sections)
+    return f'<div class="blocks">{"".join(blocks)}</div>'
 
 
 def _estimates(result: Result) -> str:
@@ -101,7 +103,8 @@ def _residuals(result: Result) -> str:
     inside = f" {np.mean(found <= SDS_TO_Q95):.0%} lie inside the 90% band." if len(found) else ""
     return _text(
         f"Each measurement's distance from the predicted median, in predicted standard deviations.{inside} "
-        "A trend or a long run on one side points to something that the model lacks."
+        "A trend or a long run on one side points to something that the model lacks. At a low β the path "
+        "follows the data, so such faults show under Model error instead."
     )
 
 

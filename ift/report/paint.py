@@ -6,8 +6,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from PIL import Image, ImageColor, ImageDraw, ImageFont
 
+from ift.arrays import Floats
 from ift.report.chart import Drawing, Shape
 
 _FINE = 2  # Pillow does not smooth shapes, so they are drawn at this size and shrunk
@@ -23,7 +25,7 @@ def write_png(drawing: Drawing, path: Path) -> None:
         if shape.kind == "area":
             pen.polygon(points.round().ravel().tolist(), fill=colour)
         elif shape.kind == "line":
-            pen.line(points.round().ravel().tolist(), fill=colour, width=round(size))
+            pen.line(_thinned(points).round().ravel().tolist(), fill=colour, width=round(size))
         else:
             for x, y in points.tolist():
                 pen.ellipse((x - size, y - size, x + size, y + size), fill=colour)
@@ -33,6 +35,14 @@ def write_png(drawing: Drawing, path: Path) -> None:
         place = round(label.x), round(label.y)
         pen.text(place, label.text, label.colour, _font(label.size), _ANCHORS[label.anchor])
     image.save(path, "PNG", compress_level=2)
+
+
+def _thinned(points: Floats) -> Floats:
+    """Pillow snaps each point to a pixel, so a line of very short steps would look ragged."""
+    travelled = np.cumsum(np.hypot(*np.diff(points, axis=0).T)) // (3 * _FINE)
+    kept = np.concatenate([[True], np.diff(travelled, prepend=0) > 0])
+    kept[-1] = True
+    return points[kept]
 
 
 @cache

@@ -63,7 +63,7 @@ def grid(
 
 def _log_clock(times: Floats) -> bool:
     """Whether half of the measurements would crowd into the start of a linear axis."""
-    return len(times) >= 5 and times[0] >= 0 and 0 < np.median(times) < 0.05 * times[-1]
+    return bool(len(times) >= 5 and times[0] >= 0 and 0 < np.median(times) < 0.05 * times[-1])
 
 
 def _log_values(marks: list[Mark]) -> bool:
@@ -119,7 +119,7 @@ def _true_path(inputs: Inputs, experiment: int, state: int) -> list[Mark]:
     if description.labelled:
         rows &= table["experiment"] == description.experiments[experiment]
     return [
-        Mark("line", table["t"][rows].to_numpy(), table["value"][rows].to_numpy(), RED, "truth", width=1.2)
+        Mark("line", table["t"][rows].to_numpy(), table["value"][rows].to_numpy(), RED, "truth")
     ]
 
 
@@ -139,7 +139,7 @@ def residual_chart(result: Result) -> Chart:
         times = result.inputs.measured[experiment].times
         edge = np.full(len(times), SDS_TO_Q95)
         return [
-            Mark("band", times, -edge, BLUE, "where 90% should fall", edge, 0.14),
+            Mark("band", times, -edge, BLUE, "90% of new data", edge, 0.14),
             Mark("rule", NOTHING, np.zeros(1), GREY, width=1),
             Mark("dots", times, residuals(result, experiment)[:, k], INK, opacity=0.7, width=2.2),
         ]

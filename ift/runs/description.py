@@ -73,7 +73,9 @@ class Description:
 
 def describe_problem(problem: "Problem", record: "Record") -> Description:
     model = problem.model
-    time = f"{record.time_name} ({model.time_unit})" if model.time_unit else record.time_name
+    time = record.time_name
+    if model.time_unit not in (None, time):
+        time += f" ({model.time_unit})"
     if record.origin is not None:
         time = f"days since {record.origin.isoformat(' ').removesuffix(' 00:00:00')}"
     return Description(

@@ -93,11 +93,12 @@ def _write_unknowns(file: Any, description: Description, names: Names, posterior
     if (beta := posterior.beta) is None:
         return
     along: tuple[str, ...] = ("chain", "draw")
+    per_state = beta.ndim == 2
     if np.all(beta == beta[0]):  # a constant has no R-hat and no density, and would upset ArviZ's plots
         group, along, beta = _group(file, "constant_data"), (), beta[0]
     else:
         beta = beta.reshape(*values.shape[:2], *beta.shape[1:])
-    if posterior.beta.ndim == 2:
+    if per_state:
         _coordinate(group, "state", [state.name for state in description.states])
         along += ("state",)
     group.create_variable(names.beta, along, data=np.asarray(beta, float))
