@@ -24,9 +24,6 @@ from ift.model.families import Family
 from ift.model.priors import JointPrior
 from ift.model.python_field import PythonField
 
-# Marks a field that does not shape the model's functions, so that models differing in it share kernels.
-_ASIDE: dict[str, Any] = {"compare": False, "repr": False}
-
 
 def log_of(state: str) -> str:
     """The name under which formulas find the path coordinate of a log state."""
@@ -65,7 +62,7 @@ class Observation:
     arguments: Formulas
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Model:
     states: tuple[State, ...]
     unknowns: tuple[Unknown, ...]  # shared ones, then per-experiment parameters, then initial states
@@ -78,24 +75,46 @@ class Model:
     initial_values: Formulas
     prior: JointPrior
 
-    interpolations: tuple[str, ...] = dataclasses.field(**_ASIDE)  # one for each input
-    doses: Mapping[str, str] = dataclasses.field(**_ASIDE)  # state: column
-    experiment_column: str | None = dataclasses.field(**_ASIDE)
-    time_column: str | None = dataclasses.field(**_ASIDE)  # None leaves the choice to the data's header
-    time_unit: str | None = dataclasses.field(**_ASIDE)
-    start: float | None = dataclasses.field(**_ASIDE)
-    start_date: datetime | None = dataclasses.field(**_ASIDE)  # day 0, if `start` was given as a date
-    data_format: DataFormat = dataclasses.field(**_ASIDE)
-    constants: Mapping[str, float] = dataclasses.field(**_ASIDE)
-    equation_texts: Mapping[str, str] = dataclasses.field(**_ASIDE)
-    definition_texts: Mapping[str, str] = dataclasses.field(**_ASIDE)
-    hints: Mapping[str, Any] = dataclasses.field(**_ASIDE)  # the `meanfield:` block
+    # The rest do not shape the functions, so models that differ only in them share compiled kernels.
+    interpolations: tuple[str, ...] = dataclasses.field(compare=False)  # one for each input
+    doses: Mapping[str, str] = dataclasses.field(compare=False)  # state: column
+    experiment_column: str | None = dataclasses.field(compare=False)
+    time_column: str | None = dataclasses.field(compare=False)  # None leaves the choice to the data's header
+    time_unit: str | None = dataclasses.field(compare=False)
+    start: float | None = dataclasses.field(compare=False)
+    start_date: datetime | None = dataclasses.field(compare=False)  # day 0, if `start` was given as a date
+    data_format: DataFormat = dataclasses.field(compare=False)
+    constants: Mapping[str, float] = dataclasses.field(compare=False)
+    equation_texts: Mapping[str, str] = dataclasses.field(compare=False)
+    definition_texts: Mapping[str, str] = dataclasses.field(compare=False)
+    hints: Mapping[str, Any] = dataclasses.field(compare=False)  # the `meanfield:` block
     smc2_initial: Mapping[str, str] = dataclasses.field(
         **_ASIDE
     )  # narrower priors for the initial states under SMC²
-    name: str = dataclasses.field(**_ASIDE)
-    source: str = dataclasses.field(**_ASIDE)  # YAML text, to save with a run
-    document: Entry = dataclasses.field(**_ASIDE)
+    name: str = dataclasses.field(compare=False)
+    source: str = dataclasses.field(compare=False)  # YAML text, to save with a run
+    document: Entry = dataclasses.field(compare=False)
+
+    @cached_property
+    def _content(self) -> tuple[Any, ...]:
+        return tuple(getattr(self, one.name) for one in dataclasses.fields(self) if one.compare)
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self._content)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Model) and self._content == other._content)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the cached hash, which another process would compute differently."""
+        return {one.name: getattr(self, one.name) for one in dataclasses.fields(self)}
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: {len(self.states)} states, {len(self.unknowns)} unknowns>"
 
     @property
     def shared(self) -> int:
