@@ -1,0 +1,1 @@
+"""The paper's own method: stochastic variational inference with factorised Gaussian guides."""

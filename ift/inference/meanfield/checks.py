@@ -1,0 +1,171 @@
+"""Signs that a fitted guide is off. Each check gives its measures, and a warning if it fails."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import bdtr, ndtri
+
+from ift.arrays import Floats
+from ift.errors import InferenceError
+from ift.inference.meanfield.driver import REMEDY, History
+from ift.inference.meanfield.guides import Guides, positions
+from ift.inference.meanfield.linearised import Linearised
+from ift.inference.meanfield.tables import Array
+from ift.inference.posterior import Paths
+from ift.inference.problem import Problem
+from ift.model.model import Model
+
+DRIFT_LIMIT = 1.0  # sd, from the last fifth of the steps but one to the last
+RUNAWAY_LIMIT = 8.0  # the guide's sd over the prior's
+LOST_FIT_LIMIT = 5.0  # nats a measurement, from the best misfit of the run to its last
+OFFSET_LIMIT = 3.0  # sd of the linearised posterior
+NARROW_LIMIT = 1 / 5
+UNRESOLVED_LIMIT = 5.0  # nats an experiment
+COVERAGE_LIMIT = 0.75  # of the 90% predictive interval
+CORRELATION_LIMIT = 0.5
+PREDICTIVE_DRAWS = 100
+
+
+class Finding(NamedTuple):
+    measures: dict[str, Any]
+    warnings: list[str]
+
+
+def labels(problem: Problem) -> list[str]:
+    """A name for each entry of the guide's vector."""
+    names = {}
+    for experiment, own in zip(
+        problem.experiments, positions(problem.model, len(problem.experiments)), strict=True
+    ):
+        for unknown, position in zip(problem.model.unknowns, own, strict=True):
+            name = f"the initial {unknown.name}" if unknown.kind == "initial" else unknown.name
+            separate = unknown.per_experiment and experiment.label is not None
+            names[position] = f"{name}[{experiment.label}]" if separate else name
+    return [names[position] for position in sorted(names)]
+
+
+def require_no_runaway(problem: Problem, history: History) -> None:
+    """The min-max game can run away, or circle far from the data, without any number overflowing."""
+    measurements = sum(np.sum(~np.isnan(experiment.measured)) for experiment in problem.experiments)
+    late = np.median(history.misfit[-max(len(history.misfit) // 10, 1) :])
+    if not late - history.misfit.min() < LOST_FIT_LIMIT * measurements:
+        raise InferenceError(f"The optimisation diverged: the path moved far away from the data. {REMEDY}")
+    if history.sd[-1].max(initial=0.0) > RUNAWAY_LIMIT:
+        name = labels(problem)[history.sd[-1].argmax()]
+        raise InferenceError(f"The optimisation diverged: the guide of {name} outgrew its prior. {REMEDY}")
+
+
+def check_convergence(problem: Problem, history: History, local: Linearised | None) -> Finding:
+    if len(history.mean) < 5:
+        return Finding({}, ["The run is too short to tell whether it has converged. Raise guide.steps."])
+    if not history.mean.size:
+        return Finding({}, [])
+    fifth = len(history.mean) // 5
+    moved = np.abs(history.mean[-fifth:].mean(axis=0) - history.mean[-2 * fifth : -fifth].mean(axis=0))
+    drift = moved / (history.sd[-1] if local is None else np.fmax(history.sd[-1], local.sd))
+    warning = (
+        f"The optimisation has not converged: {labels(problem)[drift.argmax()]} still moved "
+        f"{drift.max():.1f} sd near the end. Raise guide.steps, or use guide=structured."
+    )
+    return Finding({"drift": float(drift.max())}, [warning] if drift.max() > DRIFT_LIMIT else [])
+
+
+def check_against_mode(problem: Problem, guides: Guides, local: Linearised | None) -> Finding:
+    if local is None:
+        warning = (
+            "The fit could not be checked: the equations or the likelihood have no finite derivative on the "
+            "mean path. Compare it with guide=structured."
+        )
+        return Finding({}, [warning])
+    measures: dict[str, Any] = {"unresolved_energy": local.unresolved}
+    warnings = []
+    if local.unresolved > UNRESOLVED_LIMIT * len(problem.experiments):
+        warnings.append(
+            f"The basis is too coarse for this β: its closest path to a solution has βH = {local.unresolved:.3g}, "
+            "which biases the estimates. Raise basis.size, lower beta, or use guide=structured."
+        )
+    if np.isnan(local.sd).all():
+        return Finding(measures, warnings)
+    names, offset = labels(problem), np.abs(local.step) / local.sd
+    width = np.linalg.norm(guides.unknowns.factor(problem.model), axis=1) / local.sd
+    farthest, narrowest = int(np.nanargmax(offset)), int(np.nanargmin(width))
+    measures |= {
+        "offset_from_mode": float(offset[farthest]),
+        "smallest_width_ratio": float(width[narrowest]),
+        "largest_width_ratio": float(np.nanmax(width)),
+    }
+    if offset[farthest] > OFFSET_LIMIT:
+        warnings.append(
+            f"The guide is off centre: {names[farthest]} is about {offset[farthest]:.3g} posterior sd from "
+            "the mode. guide=structured does not have this bias."
+        )
+    if width[narrowest] < NARROW_LIMIT:
+        warnings.append(
+            f"The guide is overconfident: the interval of {names[narrowest]} is about "
+            f"{1 / width[narrowest]:.3g} times too narrow. Use guide=structured for intervals."
+        )
+    return Finding(measures, warnings)
+
+
+def check_data(
+    problem: Problem, paths: tuple[Paths, ...], values: Floats, rng: np.random.Generator
+) -> Finding:
+    """Measurements should scatter within their predictive intervals, with no runs on one side."""
+    ranks = np.concatenate(
+        [_predictive_ranks(problem, index, drawn, values, rng) for index, drawn in enumerate(paths)]
+    )
+    coverages, warnings = {}, []
+    for observation, column in zip(problem.model.observations, ranks.T, strict=True):
+        rank = column[~np.isnan(column)]
+        if len(rank) < 2:
+            continue
+        inside, score = int(np.sum(np.abs(rank - 0.5) < 0.45)), ndtri(rank)
+        coverages[observation.column] = coverage = inside / len(rank)
+        correlation = score[1:] @ score[:-1] / (score @ score)
+        if coverage < COVERAGE_LIMIT and bdtr(inside, len(rank), 0.9) < 1e-3:
+            sign = f"only {coverage:.0%} of them lie in their 90% intervals"
+        elif correlation > max(CORRELATION_LIMIT, 3.5 / np.sqrt(len(rank))):
+            sign = f"successive errors are correlated ({correlation:.2f})"
+        else:
+            continue
+        warnings.append(
+            f"The path misses the measurements of {observation.column}: {sign}. "
+            "Raise guide.steps or basis.size, lower beta, or use guide=structured."
+        )
+    return Finding({"predictive_coverage": coverages}, warnings)
+
+
+def _predictive_ranks(
+    problem: Problem, index: int, paths: Paths, values: Floats, rng: np.random.Generator
+) -> Floats:
+    """Where each measurement falls among simulated ones, ties broken at random: (rows, observations)."""
+    model, experiment = problem.model, problem.experiments[index]
+    states = model.from_user(paths.states[:PREDICTIVE_DRAWS, np.searchsorted(paths.times, experiment.times)])
+    arguments = _arguments(
+        model,
+        experiment.times,
+        states,
+        values[:PREDICTIVE_DRAWS, index],
+        experiment.known(experiment.times),
+        experiment.columns,
+    )
+    simulated = np.stack(
+        [
+            observation.family.sample(rng, *given)
+            for observation, given in zip(model.observations, jax.device_get(arguments), strict=True)
+        ],
+        axis=-1,
+    )
+    below, ties = (np.sum(compare(simulated, experiment.measured), axis=0) for compare in (np.less, np.equal))
+    ranks = (below + rng.uniform(0.01, 0.99, below.shape) * (ties + 1)) / (len(simulated) + 1)
+    return np.where(np.isnan(experiment.measured), np.nan, ranks)
+
+
+@partial(jax.jit, static_argnums=0)
+def _arguments(
+    model: Model, times: Array, states: Array, values: Array, known: Array, columns: Array
+) -> Array:
+    over_rows = jax.vmap(model.observation_arguments, (0, 0, None, 0, 0))
+    return jax.vmap(over_rows, (None, 0, 0, None, None))(times, states, values, known, columns)

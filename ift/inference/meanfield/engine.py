@@ -1,0 +1,101 @@
+"""Algorithm 2 from a problem to a posterior."""
+
+import numpy as np
+
+from ift.errors import InferenceError
+from ift.inference.hooks import Checkpoints, Progress, silent
+from ift.inference.meanfield import checks, draws, options
+from ift.inference.meanfield.algorithms import Target
+from ift.inference.meanfield.driver import REMEDY, Optimisation, optimise
+from ift.inference.meanfield.linearised import linearise
+from ift.inference.meanfield.start import fitted_start, initial_state, paper_start
+from ift.inference.posterior import Posterior
+from ift.inference.problem import Problem
+from ift.settings.basis import Basis
+from ift.settings.beta import LEARNED, BetaSchedule
+from ift.settings.meanfield import Adam, MeanField
+
+WIDTHS_NOTE = (
+    "The widths of a mean-field posterior are approximate, and can be several times too wide or too narrow: "
+    "its guide leaves out how the path moves with the parameters. guide=structured keeps that."
+)
+LEARNED_BETA_NOTE = (
+    "β is a point estimate, and how high it can rise depends on the number of steps and the learning rate. "
+    "guide=structured gives its posterior."
+)
+
+
+def check_supported(
+    problem: Problem, guide: MeanField, basis: Basis, optimizer: Adam, schedule: BetaSchedule
+) -> None:
+    options.resolve_guide(problem, guide)
+    options.resolve_basis(problem, basis)
+    options.check_optimizer(optimizer)
+    options.check_schedule(schedule)
+    options.check_doses(problem)
+
+
+def fit_meanfield(
+    problem: Problem,
+    guide: MeanField,
+    basis: Basis,
+    optimizer: Adam,
+    schedule: BetaSchedule,
+    seed: int,
+    progress: Progress = silent,
+    checkpoints: Checkpoints | None = None,
+) -> Posterior:
+    """Approximate p_β(w, λ | y) with the paper's Algorithm 2."""
+    return fit_guides(
+        problem, Target(problem.model), guide, basis, optimizer, schedule, seed, progress, checkpoints
+    )
+
+
+def fit_guides(
+    problem: Problem,
+    target: Target,
+    guide: MeanField,
+    basis: Basis,
+    optimizer: Adam,
+    schedule: BetaSchedule,
+    seed: int,
+    progress: Progress,
+    checkpoints: Checkpoints | None,
+) -> Posterior:
+    """What the paper's method and B-PINN share: start, optimise, draw and check."""
+    check_supported(problem, guide, basis, optimizer, schedule)
+    guide, basis = options.resolve_guide(problem, guide), options.resolve_basis(problem, basis)
+    partition = target.coefficient_sd is None
+    progress("Setting up the guide", None)
+    start = (paper_start if guide.start == "paper" else fitted_start)(problem, basis, seed)
+    run = Optimisation(target, start.tables, guide, optimizer, schedule, seed)
+    guides, history = optimise(run, initial_state(start, guide, schedule, partition), progress, checkpoints)
+
+    progress("Checking the guide", None)
+    checks.require_no_runaway(problem, history)
+    beta, rng = history.beta[-1], np.random.default_rng(seed)
+    values = draws.draw_values(problem, guides.unknowns, guide.draws, rng)
+    with_path = values[: draws.path_draw_count(problem)]
+    paths = draws.draw_paths(problem, basis, start.tables, guides.path, with_path, rng)
+    if not all(np.isfinite(drawn).all() for drawn in (values, *(each.states for each in paths))):
+        raise InferenceError(f"The optimisation diverged: draws from its guide are not finite. {REMEDY}")
+    local = linearise(problem.model, start.tables, guides, beta)
+    findings = (
+        checks.check_convergence(problem, history, local),
+        checks.check_data(problem, paths, with_path, rng),
+        checks.check_against_mode(problem, guides, local),
+    )
+    settings = {"steps": guide.steps, "start": guide.start, "basis": basis.name, "basis_size": basis.size}
+    per_state = schedule.name == "learned_per_state"
+    return Posterior(
+        method="meanfield" if partition else "bpinn",
+        values=values,
+        paths=paths,
+        path_draws=np.arange(len(with_path)),
+        beta=np.tile(beta, (len(values), 1)) if per_state else np.full(len(values), beta[0]),
+        scales=start.tables.scales[0],
+        trace=draws.trace_columns(problem, history),
+        diagnostics=settings | {key: value for each in findings for key, value in each.measures.items()},
+        warnings=tuple(warning for each in findings for warning in each.warnings),
+        notes=(WIDTHS_NOTE, LEARNED_BETA_NOTE) if schedule.name in LEARNED else (WIDTHS_NOTE,),
+    )

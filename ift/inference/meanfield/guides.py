@@ -1,0 +1,90 @@
+"""The Gaussian guides: their parameters, the maps g from standard normal noise, and their entropies."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import ift.precision  # noqa: F401
+from ift.arrays import Bools, Floats, Ints
+from ift.inference.meanfield.tables import Array
+from ift.model.model import Model
+
+STANDARD_NORMAL_ENTROPY = 0.5 * (1 + math.log(2 * math.pi))
+
+
+class PathGuide(NamedTuple):
+    """φ or φ̃: independent normals for the free coefficients, (experiments, states, functions − 1)."""
+
+    mean: Array
+    raw_sd: Array  # before the softplus
+
+    def draw(self, noise: Array) -> Array:
+        return self.mean + softplus(self.raw_sd) * noise
+
+    def entropy(self) -> Array:
+        return _entropy(self.raw_sd)
+
+
+class UnknownsGuide(NamedTuple):
+    """ψ: a normal for the unconstrained unknowns, the shared ones first, then each experiment's."""
+
+    mean: Array  # (unknowns,)
+    raw_sd: Array  # (unknowns,) the diagonal of the Cholesky factor, before the softplus
+    lower: Array  # (shared, shared) the factor below its diagonal, where `correlated` allows
+
+    def draw(self, model: Model, noise: Array) -> Array:
+        mixed = jnp.sum(jnp.where(correlated(model), self.lower, 0.0) * noise[: model.shared], axis=1)
+        return self.mean + softplus(self.raw_sd) * noise + jnp.pad(mixed, (0, len(noise) - model.shared))
+
+    def entropy(self) -> Array:
+        return _entropy(self.raw_sd)
+
+    def factor(self, model: Model) -> Floats:
+        """The whole Cholesky factor, in NumPy."""
+        factor = np.diag(np.logaddexp(0.0, self.raw_sd))
+        factor[: model.shared, : model.shared] += np.where(correlated(model), self.lower, 0.0)
+        return factor
+
+
+class Guides(NamedTuple):
+    """What the outer optimiser moves."""
+
+    path: PathGuide
+    unknowns: UnknownsGuide
+    raw_beta: Array  # (1,) or (states,) when β is learned, as T softplus(raw_beta); else (0,)
+
+
+def softplus(raw: Array) -> Array:
+    # Written out because jax.nn.softplus, with its log1p, is a large share of a step on a CPU.
+    return jnp.where(raw > 30, raw, jnp.log(1 + jnp.exp(jnp.clip(raw, -30, 30))))
+
+
+def inverse_softplus(value: Floats | float) -> Floats:
+    return np.asarray(value + np.log(-np.expm1(-value)))
+
+
+def correlated(model: Model) -> Bools:
+    """θ has a full-rank guide. Initial states, noise and each experiment's own parameters do not."""
+    theta = np.array([unknown.role != "noise" for unknown in model.unknowns[: model.shared]], dtype=bool)
+    return np.tril(np.outer(theta, theta), -1)
+
+
+def positions(model: Model, experiments: int) -> Ints:
+    """Where each unknown of each experiment lies in the guide's vector: (experiments, unknowns)."""
+    own = len(model.unknowns) - model.shared
+    index = np.arange(len(model.unknowns))
+    return index + np.outer(np.arange(experiments), own * (index >= model.shared))
+
+
+def by_experiment(model: Model, experiments: int, vector: jax.Array) -> jax.Array:
+    """`vector[positions(...)]` without a gather, whose gradient would keep XLA from fusing the loop."""
+    shared = jnp.broadcast_to(vector[: model.shared], (experiments, model.shared))
+    own = vector[model.shared :].reshape(experiments, len(model.unknowns) - model.shared)
+    return jnp.concatenate([shared, own], axis=1)
+
+
+def _entropy(raw_sd: Array) -> Array:
+    return jnp.sum(jnp.log(softplus(raw_sd))) + STANDARD_NORMAL_ENTROPY * raw_sd.size

@@ -1,0 +1,52 @@
+"""The path of one experiment, and sampled estimates of its information Hamiltonians."""
+
+import jax
+import jax.numpy as jnp
+
+import ift.precision  # noqa: F401
+from ift.inference.meanfield.tables import Array, Points, Rows, Table
+from ift.model.model import Model
+
+
+def scaled_start(model: Model, table: Table, values: Array) -> Array:
+    """x0 as the basis sees it: after any dose at the start, and scaled."""
+    start = model.add_dose(model.initial(values, table.start_known), table.start_dose)
+    return (start - table.origin) / table.scales
+
+
+def combine(design: Array, start: Array, free: Array) -> Array:
+    """Σ_j coefficient_j ψ_j at each point, from x0 (states,) and w (states, functions − 1)."""
+    return design @ jnp.concatenate([start[:, None], free], axis=1).T
+
+
+def path(model: Model, table: Table, points: Points, free: Array, values: Array) -> Array:
+    """x̂(t; w, x0) in path coordinates: (points, states)."""
+    scaled = combine(points.values, scaled_start(model, table, values), free)
+    return table.origin + table.scales * scaled + points.dosed
+
+
+def path_energy(model: Model, table: Table, free: Array, values: Array, points: Points) -> Array:
+    """Each state's part of H(w | λ), as T times the mean squared residual at the points: (states,)."""
+    slope = combine(points.slopes, scaled_start(model, table, values), free)
+    states = path(model, table, points, free, values)
+    field = jax.vmap(model.field, (0, 0, None, 0))(points.time, states, values, points.known)
+    return table.span * jnp.mean((slope - field / table.scales) ** 2, axis=0)
+
+
+def measured_states(model: Model, table: Table, free: Array, values: Array, rows: Rows) -> Array:
+    """The states that the rows see, which at the start are those before any dose: (rows, states)."""
+    states = path(model, table, rows.points, free, values)
+    return jnp.where(rows.at_start[:, None], model.initial(values, table.start_known), states)
+
+
+def data_energy(model: Model, table: Table, free: Array, values: Array, rows: Rows) -> Array:
+    """H(y | w, λ) = −log p(y | w, λ), scaled up from a minibatch of rows."""
+    log_likelihoods = jax.vmap(model.log_likelihood, (0, 0, None, 0, 0, 0))(
+        rows.points.time,
+        measured_states(model, table, free, values, rows),
+        values,
+        rows.points.known,
+        rows.columns,
+        rows.measured,
+    )
+    return -table.row_count * jnp.mean(log_likelihoods)

@@ -1,0 +1,165 @@
+"""One Gauss-Newton step on the joint density from the guides' means, to see how far off they are.
+
+The guides leave out how the path moves with the unknowns. The quadratic model here keeps it, so it
+tells where the posterior's mode is and how wide it is, as long as that mode is near. It leaves out Z.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, eigh
+
+from ift.arrays import Floats
+from ift.inference.meanfield.guides import Guides, positions
+from ift.inference.meanfield.hamiltonian import combine, measured_states, path, scaled_start
+from ift.inference.meanfield.tables import Array, Table, take
+from ift.model.model import Model
+
+JITTER = 1e-11  # relative; Fourier and radial bases are nearly singular
+CHUNK = 256  # points whose Jacobian is held at once
+
+
+@dataclass(frozen=True)
+class Linearised:
+    step: Floats  # (all unknowns,) from the guide's mean to the mode; 0 for noise and spread
+    sd: Floats  # (all unknowns,) with the path integrated out; NaN for noise and spread
+    unresolved: float  # the least βH, in nats, of any path in the basis near the fitted one
+
+
+class Terms(NamedTuple):
+    """The pieces of one experiment's quadratic model. z is the scaled path and u the unknowns."""
+
+    residual: Array  # (nodes, states)
+    field_by_z: Array  # (nodes, states, states)
+    field_by_u: Array  # (nodes, states, unknowns)
+    start_by_u: Array  # (states, unknowns)
+    data_gradient: Array  # (rows, states + unknowns) of −log p(y), in (z, u)
+    data_curvature: Array  # (rows, states + unknowns, states + unknowns)
+    prior_gradient: Array  # (2, unknowns) of −log p(u): the shared unknowns' part, then the others'
+    prior_curvature: Array  # (2, unknowns, unknowns)
+
+
+def linearise(model: Model, tables: Table, guides: Guides, beta: Floats) -> Linearised | None:
+    """None if some derivative on the mean path is not finite."""
+    try:
+        with np.errstate(all="ignore"):
+            return _linearise(model, tables, guides, beta)
+    except ValueError:  # SciPy's refusal of a matrix that is not finite or not positive
+        return None
+
+
+def _linearise(model: Model, tables: Table, guides: Guides, beta: Floats) -> Linearised:
+    where = positions(model, len(tables.span))
+    size = len(guides.unknowns.mean)
+    gradient, curvature, unresolved = np.zeros(size), np.zeros((size, size)), 0.0
+    for index, own in enumerate(where):
+        table = take(tables, index)
+        terms = jax.device_get(_terms(model, table, guides.path.mean[index], guides.unknowns.mean[own]))
+        physics = _physics_form(table, terms, beta)
+        free = guides.path.mean[index].size
+        unresolved += _eliminate(physics, free)[-1, -1] / 2
+        form = _eliminate(physics + _data_form(table, terms), free)
+        parts = slice(0 if index == 0 else 1, 2)  # the shared unknowns' prior counts once
+        gradient[own] += form[:-1, -1] + terms.prior_gradient[parts].sum(axis=0)
+        curvature[np.ix_(own, own)] += form[:-1, :-1] + terms.prior_curvature[parts].sum(axis=0)
+    moving = np.unique(where[:, [unknown.role == "location" for unknown in model.unknowns]])
+    strengths, directions = eigh(curvature[np.ix_(moving, moving)])
+    # In u every prior has a width near 1, so no direction is much flatter than this.
+    covariance = directions / np.maximum(strengths, 0.1) @ directions.T
+    step, sd = np.zeros(size), np.full(size, np.nan)
+    step[moving], sd[moving] = -covariance @ gradient[moving], np.sqrt(np.diag(covariance))
+    return Linearised(step, sd, float(max(unresolved, 0.0)))
+
+
+def _physics_form(table: Table, terms: Terms, beta: Floats) -> Floats:
+    """M such that βH ≈ ½ vᵀ M v, for v = (change of w, change of u, 1)."""
+    nodes, states = terms.residual.shape
+    weight = np.sqrt(2 * table.span / nodes * np.broadcast_to(beta, states))[:, None]
+    form = 0.0
+    for first in range(0, nodes, CHUNK):
+        part = slice(first, first + CHUNK)
+        by_coefficient = np.eye(states)[:, :, None] * table.nodes.slopes[part, None, None, :]
+        by_coefficient -= terms.field_by_z[part, :, :, None] * table.nodes.values[part, None, None, :]
+        by_w = by_coefficient[..., 1:].reshape(len(by_coefficient), states, -1)
+        by_u = by_coefficient[..., 0] @ terms.start_by_u - terms.field_by_u[part]
+        rows = weight * np.concatenate([by_w, by_u, terms.residual[part, :, None]], axis=2)
+        rows = rows.reshape(-1, rows.shape[2])
+        form += rows.T @ rows
+    return np.asarray(form)
+
+
+def _data_form(table: Table, terms: Terms) -> Floats:
+    """The same for −log p(y), up to a constant."""
+    states, unknowns = terms.start_by_u.shape
+    free = states * (table.rows.points.values.shape[1] - 1)
+    form = np.zeros((free + unknowns + 1,) * 2)
+    for first in range(0, table.row_count, CHUNK):
+        part = slice(first, min(first + CHUNK, table.row_count))
+        design = table.rows.points.values[part]
+        chain = np.zeros((len(design), states + unknowns, free + unknowns))  # d(z, u) / d(w, u)
+        by_w = np.eye(states)[:, :, None] * design[:, None, None, 1:]
+        chain[:, :states, :free] = by_w.reshape(len(design), states, free)
+        chain[:, :states, free:] = design[:, :1, None] * terms.start_by_u
+        chain[:, states:, free:] = np.eye(unknowns)
+        form[:-1, :-1] += np.tensordot(chain, terms.data_curvature[part] @ chain, ((0, 1), (0, 1)))
+        form[:-1, -1] += np.tensordot(terms.data_gradient[part], chain, 2)
+    form[-1, :-1] = form[:-1, -1]
+    return form
+
+
+def _eliminate(form: Floats, count: int) -> Floats:
+    """Minimise a quadratic form over its first `count` variables: the Schur complement."""
+    head = form[:count, :count]
+    factor = cho_factor(head + JITTER * np.diag(np.diag(head)))
+    return form[count:, count:] - form[count:, :count] @ cho_solve(factor, form[:count, count:])
+
+
+@partial(jax.jit, static_argnums=0)
+def _terms(model: Model, table: Table, free: Array, u: Array) -> Terms:
+    def values_of(u: Array) -> Array:
+        return model.constrain(u)[0]
+
+    def field(z: Array, u: Array, time: Array, known: Array) -> tuple[Array, Array]:
+        rates = model.field(time, z * table.scales, values_of(u), known) / table.scales
+        return rates, rates
+
+    def row_terms(
+        z: Array, time: Array, known: Array, columns: Array, measured: Array
+    ) -> tuple[Array, Array]:
+        def evaluate(point: Array) -> tuple[tuple[Array, Array], Array]:
+            arguments = (time, point[: len(z)] * table.scales, values_of(point[len(z) :]), known, columns)
+            features, weights = [], []
+            for y, observation, given in zip(
+                measured, model.observations, model.observation_arguments(*arguments), strict=True
+            ):
+                own_features, own_weights = observation.family.information(y, *given)
+                features += own_features
+                weights += [jnp.where(jnp.isnan(y), 0.0, weight) for weight in own_weights]
+            return (-model.log_likelihood(*arguments, measured), jnp.array(features)), jnp.array(weights)
+
+        (gradient, jacobian), weights = jax.jacfwd(evaluate, has_aux=True)(jnp.concatenate([z, u]))
+        jacobian = jnp.where(weights[:, None] > 0, jacobian, 0.0)
+        return gradient, jacobian.T * weights @ jacobian
+
+    def prior_parts(u: Array) -> Array:
+        log_prior = model.constrain(u)[1]
+        return -jnp.stack([jnp.sum(log_prior[: model.shared]), jnp.sum(log_prior[model.shared :])])
+
+    values, nodes, rows = values_of(u), table.nodes, table.rows
+    at_nodes = path(model, table, nodes, free, values) / table.scales
+    differentiate = jax.vmap(jax.jacfwd(field, (0, 1), has_aux=True), (0, None, 0, 0))
+    (field_by_z, field_by_u), rates = differentiate(at_nodes, u, nodes.time, nodes.known)
+    at_rows = measured_states(model, table, free, values, rows) / table.scales
+    return Terms(
+        combine(nodes.slopes, scaled_start(model, table, values), free) - rates,
+        field_by_z,
+        field_by_u,
+        jax.jacfwd(lambda u: scaled_start(model, table, values_of(u)))(u),
+        *jax.vmap(row_terms)(at_rows, rows.points.time, rows.points.known, rows.columns, rows.measured),
+        jax.jacfwd(prior_parts)(u),
+        jax.jacfwd(jax.jacfwd(prior_parts))(u),
+    )

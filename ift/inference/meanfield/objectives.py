@@ -1,0 +1,90 @@
+"""Sampled objectives whose gradients are the paper's estimators.
+
+The two that fit data also give their misfit, −log p(y | w, λ), by which divergence is noticed.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+from ift.inference.meanfield.guides import Guides, PathGuide, by_experiment
+from ift.inference.meanfield.hamiltonian import data_energy, path_energy
+from ift.inference.meanfield.noise import PathNoise, StepNoise
+from ift.inference.meanfield.tables import Array, Points, Table
+from ift.model.model import Model
+
+
+def draw_unknowns(model: Model, tables: Table, guides: Guides, noise: Array) -> tuple[Array, Array]:
+    """λ = g_ψ(η) in the user's units, (experiments, unknowns), and its log prior density."""
+    unconstrained = by_experiment(model, len(tables.span), guides.unknowns.draw(model, noise))
+    values, log_prior = jax.vmap(model.constrain)(unconstrained)
+    return values, jnp.sum(log_prior[0, : model.shared]) + jnp.sum(log_prior[:, model.shared :])
+
+
+def total_energy(model: Model, tables: Table, free: Array, values: Array, nodes: Points) -> Array:
+    """Each state's part of H(w | λ), summed over the experiments."""
+    return jnp.sum(jax.vmap(partial(path_energy, model))(tables, free, values, nodes), axis=0)
+
+
+def expected_energy(model: Model, tables: Table, guide: PathGuide, values: Array, noise: PathNoise) -> Array:
+    """The mean of `total_energy` over paths drawn from a guide, one for each entry of `noise`."""
+
+    def one(draw: PathNoise) -> Array:
+        return total_energy(model, tables, guide.draw(draw.coefficients), values, draw.nodes)
+
+    return jnp.mean(jax.vmap(one)(noise), axis=0)
+
+
+def prior_elbo(
+    model: Model, tables: Table, guide: PathGuide, values: Array, beta: Array, noise: PathNoise
+) -> Array:
+    """ELBO(φ | λ) = −E[βH] + entropy, a lower bound on log Z_β(λ).
+
+    At the best φ, its gradient in λ and β is the paper's estimate of the gradient of log Z.
+    """
+    return guide.entropy() - jnp.sum(beta * expected_energy(model, tables, guide, values, noise))
+
+
+def joint_elbo(
+    model: Model, tables: Table, guides: Guides, beta: Array, noise: StepNoise
+) -> tuple[Array, Array, Array, Array]:
+    """The ELBO of one draw without its log Z term, its misfit, and the w and λ that were drawn."""
+    values, log_prior = draw_unknowns(model, tables, guides, noise.unknowns)
+    free = guides.path.draw(noise.path.coefficients)
+    misfit = jnp.sum(jax.vmap(partial(data_energy, model))(tables, free, values, noise.rows))
+    physics = jnp.sum(beta * total_energy(model, tables, free, values, noise.path.nodes))
+    entropy = guides.path.entropy() + guides.unknowns.entropy()
+    return log_prior - misfit - physics + entropy, misfit, free, values
+
+
+def posterior_objective(
+    model: Model,
+    tables: Table,
+    guides: Guides,
+    auxiliary: PathGuide,
+    beta: Array,
+    partition_weight: Array,
+    noise: StepNoise,
+) -> tuple[Array, Array]:
+    """The ELBO of one draw, with the auxiliary guide's bound standing for log Z: the paper's UELBO.
+
+    `partition_weight` scales only the gradient of log Z in λ. Were β's scaled too, a learned β would
+    collapse while the term is coming in.
+    """
+    elbo, misfit, _, values = joint_elbo(model, tables, guides, beta, noise)
+    held = jax.lax.stop_gradient(values)
+    values = held + partition_weight * (values - held)
+    assert noise.partition is not None
+    return elbo - prior_elbo(model, tables, auxiliary, values, beta, noise.partition), misfit
+
+
+def bpinn_objective(
+    model: Model, tables: Table, guides: Guides, beta: Array, coefficient_sd: float, noise: StepNoise
+) -> tuple[Array, Array]:
+    """The ELBO of one draw with no Z and a normal prior on w.
+
+    With 1 / 2σ_r² = βT / n_t, the log-likelihood of n_t zero residuals is −βH up to a constant.
+    """
+    elbo, misfit, free, _ = joint_elbo(model, tables, guides, beta, noise)
+    return elbo - 0.5 * jnp.sum((free / coefficient_sd) ** 2), misfit

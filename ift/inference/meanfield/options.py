@@ -1,0 +1,191 @@
+"""Checking the settings, and filling in those left open from the model's hints or general defaults."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ift.arrays import Floats
+from ift.basis import bspline, fourier, rbf
+from ift.data.experiment import Experiment
+from ift.errors import InputError
+from ift.inference.problem import Problem
+from ift.settings.basis import Basis
+from ift.settings.beta import BetaSchedule
+from ift.settings.meanfield import Adam, MeanField
+
+DEFAULT_STEPS = 200_000
+MAX_FUNCTIONS = 1000
+MAX_COEFFICIENTS = 4000  # in one experiment
+MAX_FUNCTIONS_IN_ALL = 20_000  # over the experiments
+MAX_SAMPLE_SIZE = 1000
+MAX_DRAWS = 100_000
+HINTS = ("basis", "size", "terms", "degree", "period", "width", "steps", "start")
+SAMPLE_SIZES = (
+    "niter_auxi",
+    "samples",
+    "times",
+    "prior_paths",
+    "auxiliary_samples",
+    "auxiliary_times",
+    "batch_size",
+)
+
+
+def corners(problem: Problem, experiment: Experiment) -> Floats:
+    """Where the path's slope may jump, as shares of the record."""
+    changes = [
+        series.times[1:][np.diff(series.values) != 0]
+        for series in experiment.inputs
+        if series.interpolation == "previous"
+    ]
+    times = np.unique(np.concatenate([problem.model.breaks, experiment.dose_times, *changes]))
+    inside = times[(times > experiment.start) & (times < experiment.end)]
+    return (inside - experiment.start) / (experiment.end - experiment.start)
+
+
+def resolve_basis(problem: Problem, basis: Basis) -> Basis:
+    """The basis with its name and size settled. A hint applies only to the basis that it names."""
+    hints = _hints(problem)
+    hinted = hints.get("basis", "bspline")
+    name = hinted if basis.name == "auto" else basis.name
+    _require_choice(
+        "basis" if basis.name != "auto" else "meanfield: basis", name, "bspline", "fourier", "rbf"
+    )
+    if name != hinted:
+        hints = {}
+    if "terms" in hints:
+        terms = _whole("meanfield: terms", hints["terms"], 1, MAX_FUNCTIONS)
+        hints["size"] = 2 * terms + 1 if name == "fourier" else terms
+    chosen: dict[str, Any] = {}
+    for key in ("size", "degree", "period", "width"):
+        given = getattr(basis, key)
+        chosen[key] = hints.get(key) if given is None else given
+
+    def place(key: str) -> str:
+        return f"meanfield: {key}" if getattr(basis, key) is None else f"basis.{key}"
+
+    for key, owner in (("degree", "bspline"), ("period", "fourier"), ("width", "rbf")):
+        if chosen[key] is not None and name != owner:
+            raise InputError(f"{place(key)} belongs to the {owner} basis, but the basis is {name}.")
+    for key, least, most in (("size", 3, MAX_FUNCTIONS), ("degree", 1, 5)):
+        if chosen[key] is not None:
+            chosen[key] = _whole(place(key), chosen[key], least, most)
+    for key, low, high in (("period", 1.0, 100.0), ("width", 1e-4, 1.0)):
+        if chosen[key] is not None:
+            _require_between(place(key), chosen[key], low, high)
+    if name == "bspline":
+        chosen["size"] = _spline_size(problem, chosen["size"], chosen["degree"] or bspline.DEFAULT_DEGREE)
+    elif name == "fourier":
+        chosen["size"] = (chosen["size"] or fourier.DEFAULT_SIZE) | 1
+    else:
+        chosen["size"] = chosen["size"] or rbf.DEFAULT_SIZE
+    _check_size(problem, chosen["size"])
+    return Basis(name, **chosen)
+
+
+def resolve_guide(problem: Problem, guide: MeanField) -> MeanField:
+    hints = _hints(problem)
+    for key in SAMPLE_SIZES:
+        _whole(f"guide.{key}", getattr(guide, key), 1, MAX_SAMPLE_SIZE)
+    _whole("guide.draws", guide.draws, 100, MAX_DRAWS)
+    _require_between("guide.partition_warmup", guide.partition_warmup, 0.0, 0.5)
+    _require_between("guide.averaging", guide.averaging, 0.0, 0.5)
+    _require_choice("guide.sampling", guide.sampling, "paired", "independent")
+    _require_choice("guide.start", guide.start, "auto", "paper", "fit")
+    start = hints.get("start", "fit") if guide.start == "auto" else guide.start
+    _require_choice("meanfield: start", start, "paper", "fit")
+    if guide.steps is None:
+        steps = _whole("meanfield: steps", hints.get("steps", DEFAULT_STEPS), 1, 10**9)
+    else:
+        steps = _whole("guide.steps", guide.steps, 1, 10**9)
+    return replace(guide, steps=steps, start=start)
+
+
+def check_optimizer(optimizer: Adam) -> None:
+    for key in ("learning_rate", "final_learning_rate"):
+        _require_between(f"optimizer.{key}", getattr(optimizer, key), 1e-12, 1e3)
+
+
+def check_schedule(schedule: BetaSchedule) -> None:
+    if schedule.beta is not None and math.isinf(schedule.beta):
+        raise InputError(
+            "beta=inf cannot be used with guide=meanfield or baseline=bpinn: their gradients grow with β. "
+            "Give a finite beta, such as 1e4, or use guide=structured."
+        )
+
+
+def check_condition(problem: Problem, values: Mapping[str, float], beta: float) -> None:
+    """What Algorithm 1 is given."""
+    _require_between("beta", beta, 1e-12, 1e12)
+    names = [unknown.name for unknown in problem.model.unknowns]
+    if set(values) != set(names):
+        raise InputError(
+            f"values must give exactly {', '.join(names)}, not {', '.join(values) or 'nothing'}."
+        )
+
+
+def check_doses(problem: Problem) -> None:
+    for experiment in problem.experiments:
+        during = (experiment.dose_times > experiment.start) & (experiment.dose_times < experiment.end)
+        for state, dosed in zip(problem.model.states, experiment.dose_amounts[during].any(0), strict=True):
+            if dosed and state.log:
+                raise InputError(
+                    f"doses: guide=meanfield and baseline=bpinn cannot add a dose to the log state "
+                    f"{state.name!r} after the start. Remove its `log: true`, or use guide=structured."
+                )
+
+
+def _spline_size(problem: Problem, size: int | None, degree: int) -> int:
+    most_corners = max(len(corners(problem, experiment)) for experiment in problem.experiments)
+    fewest = bspline.fewest_functions(degree, most_corners)
+    if size is None:
+        # One interval for each measured time, within what ten sampled times a step can still train.
+        measured_times = max(len(np.unique(experiment.times)) for experiment in problem.experiments)
+        return fewest + int(np.clip(measured_times, 30, 100))
+    if size < fewest:
+        raise InputError(
+            f"basis.size must be at least {fewest} for splines of degree {degree} "
+            f"with {most_corners} doses or breaks, not {size}."
+        )
+    return size
+
+
+def _check_size(problem: Problem, size: int) -> None:
+    for count, limit, what in (
+        (size, MAX_FUNCTIONS + 1, "basis functions a state (doses, breaks and steps of an input add some)"),
+        (size * len(problem.model.states), MAX_COEFFICIENTS, "path coefficients in an experiment"),
+        (size * len(problem.experiments), MAX_FUNCTIONS_IN_ALL, "basis functions over all experiments"),
+    ):
+        if count > limit:
+            raise InputError(
+                f"basis.size: guide=meanfield and baseline=bpinn take at most {limit:,} {what}, "
+                f"and this problem has {count:,}. Lower basis.size, or use guide=structured."
+            )
+
+
+def _hints(problem: Problem) -> dict[str, Any]:
+    hints: Mapping[str, Any] = problem.model.hints
+    for key in hints:
+        if key not in HINTS:
+            raise InputError(f"meanfield: unknown key {key!r} in the model; use {', '.join(HINTS)}.")
+    return dict(hints)
+
+
+def _require_between(place: str, value: Any, low: float, high: float) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
+        raise InputError(f"{place} must be a number from {low:g} to {high:g}, not {value!r}.")
+
+
+def _whole(place: str, value: Any, least: int, most: int) -> int:
+    _require_between(place, value, least, most)
+    if value != int(value):
+        raise InputError(f"{place} must be a whole number, not {value!r}.")
+    return int(value)
+
+
+def _require_choice(place: str, value: Any, *choices: str) -> None:
+    if value not in choices:
+        raise InputError(f"{place} must be one of {', '.join(choices)}, not {value!r}.")

@@ -1,0 +1,99 @@
+"""Where the guides begin: at the paper's initial values, or around a first fit."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from ift.arrays import Floats
+from ift.inference.meanfield.algorithms import State, begin
+from ift.inference.meanfield.guides import Guides, PathGuide, UnknownsGuide, inverse_softplus, positions
+from ift.inference.meanfield.tables import Table, points_at, tabulate
+from ift.inference.problem import Problem
+from ift.settings.basis import Basis
+from ift.settings.beta import LEARNED, BetaSchedule
+from ift.settings.meanfield import MeanField
+
+NARROW_RAW_SD = -4.0  # the paper's, for w and x0
+WIDE_RAW_SD = -1.0  # the paper's, for θ
+FITTED_RAW_SD = -6.0  # wider noise would shake the guides out of a fitted start
+DEFAULT_START_BETA = 1.0
+RIDGE = 1e-8  # relative; keeps the coefficients of a nearly singular basis small
+
+
+@dataclass(frozen=True)
+class Start:
+    tables: Table
+    path: PathGuide
+    unknowns: UnknownsGuide
+
+
+def paper_start(problem: Problem, basis: Basis, seed: int) -> Start:
+    """Every mean at zero, which for the unknowns is the centre of the prior."""
+    model = problem.model
+    tables = tabulate(problem, basis, scales_of(problem, seed), np.zeros(len(model.states)))
+    where = positions(model, len(problem.experiments))
+    raw_sd = np.empty(where.max(initial=-1) + 1)
+    raw_sd[where] = [NARROW_RAW_SD if each.kind == "initial" else WIDE_RAW_SD for each in model.unknowns]
+    unknowns = UnknownsGuide(np.zeros_like(raw_sd), raw_sd, np.zeros((model.shared, model.shared)))
+    return Start(tables, zero_path_guide(tables), unknowns)
+
+
+def fitted_start(problem: Problem, basis: Basis, seed: int) -> Start:
+    from ift.inference.structured.first_fit import first_fit
+
+    model, fit = problem.model, first_fit(problem, seed)
+    # A log state is measured from its typical value, so that its coefficients are of order 1 too.
+    origin = np.where([state.log for state in model.states], np.concatenate(fit.paths).mean(axis=0), 0.0)
+    tables = tabulate(problem, basis, fit.scales, origin)
+    mean = np.stack(
+        [
+            project(problem, index, basis, tables, times, states)
+            for index, (times, states) in enumerate(zip(fit.times, fit.paths, strict=True))
+        ]
+    )
+    where = positions(model, len(problem.experiments))
+    centre = np.empty(where.max(initial=-1) + 1)
+    centre[where] = model.unconstrain(fit.values)
+    unknowns = UnknownsGuide(centre, np.full_like(centre, NARROW_RAW_SD), np.zeros((model.shared,) * 2))
+    return Start(tables, PathGuide(mean, np.full_like(mean, FITTED_RAW_SD)), unknowns)
+
+
+def project(
+    problem: Problem, index: int, basis: Basis, tables: Table, times: Floats, states: Floats
+) -> Floats:
+    """The free coefficients, (states, functions − 1), that best draw a path given at some times."""
+    nodes = tables.nodes.time[index]
+    dosed = points_at(problem, problem.experiments[index], basis, times).dosed
+    smooth = (states - dosed - tables.origin[index]) / tables.scales[index]
+    # The point at the start comes before any dose there, and the basis draws the path after it.
+    skip = int(tables.start_dose[index].any())
+    wanted = np.column_stack([np.interp(nodes, times[skip:], column[skip:]) for column in smooth.T])
+    design = tables.nodes.values[index]
+    free, gram = design[:, 1:], design[:, 1:].T @ design[:, 1:]
+    ridge = RIDGE * np.trace(gram) * np.eye(len(gram))
+    return np.linalg.solve(gram + ridge, free.T @ (wanted - design[:, :1] * smooth[skip])).T
+
+
+def scales_of(problem: Problem, seed: int) -> Floats:
+    given = [1.0 if state.log else state.scale for state in problem.model.states]
+    if None not in given:
+        return np.array(given, dtype=float)
+    from ift.inference.structured.first_fit import state_scales
+
+    return state_scales(problem, seed)
+
+
+def zero_path_guide(tables: Table) -> PathGuide:
+    shape = (*tables.scales.shape, tables.nodes.values.shape[-1] - 1)
+    return PathGuide(np.zeros(shape), np.full(shape, NARROW_RAW_SD))
+
+
+def initial_state(start: Start, guide: MeanField, schedule: BetaSchedule, partition: bool) -> State:
+    raw_beta = np.zeros(0)
+    if schedule.name in LEARNED:
+        count = start.tables.scales.shape[1] if schedule.name == "learned_per_state" else 1
+        beta = schedule.start or DEFAULT_START_BETA
+        raw_beta = np.full(count, inverse_softplus(beta / start.tables.span.mean()))
+    auxiliary = jax.tree.map(lambda leaf: np.stack([leaf] * guide.samples), begin(start.path))
+    return State(begin(Guides(start.path, start.unknowns, raw_beta)), auxiliary if partition else None)
