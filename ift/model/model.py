@@ -88,9 +88,7 @@ class Model:
     equation_texts: Mapping[str, str] = dataclasses.field(compare=False)
     definition_texts: Mapping[str, str] = dataclasses.field(compare=False)
     hints: Mapping[str, Any] = dataclasses.field(compare=False)  # the `meanfield:` block
-    smc2_initial: Mapping[str, str] = dataclasses.field(
-        **_ASIDE
-    )  # narrower priors for the initial states under SMC²
+    smc2_initial: Mapping[str, str] = dataclasses.field(compare=False)  # narrower initial priors
     name: str = dataclasses.field(compare=False)
     source: str = dataclasses.field(compare=False)  # YAML text, to save with a run
     document: Entry = dataclasses.field(compare=False)
