@@ -9,7 +9,7 @@ parameters:
   infectious: {prior: "lognormal(log(5), 0.15)", unit: day}
   inv_phi: exponential(5)
 states:
-  S: {initial: N - E - I, unit: people}
+  S: {initial: N - E - I, scale: 5000, unit: people}
   E: {initial: I, log: true, unit: people}
   I: {initial: "lognormal(log(10), 1)", log: true, unit: people}
 definitions:
