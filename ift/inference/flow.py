@@ -25,14 +25,17 @@ LEGS = 256  # stretches of time a call
 SMALLEST_STEP = 1e-7  # of a leg; lets a state leave exactly zero, where relative error means nothing
 
 # The Dormand-Prince 5(4) pair. The last row of weights is the solution.
-_TIMES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
-_WEIGHTS = (
-    (1 / 5,),
-    (3 / 40, 9 / 40),
-    (44 / 45, -56 / 15, 32 / 9),
-    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
-    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
-    (35 / 384, 0.0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
+_WEIGHTS = np.array(
+    [
+        [0, 0, 0, 0, 0, 0],
+        [1 / 5, 0, 0, 0, 0, 0],
+        [3 / 40, 9 / 40, 0, 0, 0, 0],
+        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
+        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
+        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
+        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
+    ]
 )
 _ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 
@@ -77,10 +80,15 @@ def _advance(
         running = elapsed < length
         last = lanes.step >= length - elapsed
         h = jnp.where(last, length - elapsed, lanes.step)
-        slopes = [slope(elapsed, lanes.z)]
-        for time, weights in zip(_TIMES, _WEIGHTS, strict=True):
-            z = lanes.z + h[None] * sum(w * k for w, k in zip(weights, slopes, strict=True) if w)
-            slopes.append(slope(elapsed + time * h, z))
+
+        # A loop, because XLA would recompute earlier stages inside each later one.
+        def stage(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            slopes, weights = carry[0], jnp.asarray(_WEIGHTS)[index]
+            z = lanes.z + h[None] * sum(weights[j] * slopes[j] for j in range(len(weights)))
+            new = slope(elapsed + jnp.asarray(_TIMES)[index] * h, z)
+            return jax.lax.dynamic_update_index_in_dim(slopes, new, index, 0), z
+
+        slopes, z = jax.lax.fori_loop(0, len(_TIMES), stage, (jnp.zeros((len(_TIMES), *lanes.z.shape)), lanes.z))
         error = h[None] * sum(w * k for w, k in zip(_ERROR, slopes, strict=True) if w)
         size = jnp.where(log, 1.0, jnp.maximum(jnp.abs(z), jnp.abs(lanes.z)) + 1e-4 * lanes.peak + 1e-300)
         ratio = jnp.sum((error / (tolerance * size)) ** 2, axis=0)
@@ -130,7 +138,7 @@ def _kernel(model: Model) -> Callable[..., tuple[Lanes, Array]]:
             lanes = lanes._replace(z=add_dose(lanes.z, leg.dose))
             lanes = _advance(slope, lanes, length, jnp.asarray(log), limits)
             row = score(leg.end, lanes.z, values, leg.known_at_end, leg.columns, leg.measured)
-            return lanes._replace(log_likelihood=lanes.log_likelihood + row), paths.at[index].set(lanes.z)
+            return lanes._replace(log_likelihood=lanes.log_likelihood + row), jax.lax.dynamic_update_index_in_dim(paths, lanes.z, index, 0)
 
         return jax.lax.fori_loop(0, count, cross, (lanes, jnp.zeros(push.shape)))
 
@@ -161,7 +169,7 @@ class Flow:
         known, slope = experiment.known_between(nodes)
         legs = Legs(nodes[:-1], nodes[1:], known, slope, dose, experiment.known(nodes[1:]), columns, measured)
         self.blocks = [
-            jax.device_put(Legs(*(pad_rows(column[first : first + LEGS], LEGS) for column in legs)))
+            Legs(*(pad_rows(column[first : first + LEGS], LEGS) for column in legs))
             for first in range(0, len(self.kept), LEGS)
         ]
 
@@ -181,7 +189,7 @@ class Flow:
         def solve_batch(rows: slice) -> Solution:
             count = len(values[rows])
             z, lane_values = (np.ascontiguousarray(pad_rows(a[rows], LANES).T) for a in (start, values))
-            state = Lanes(*jax.device_put((z, np.abs(z), np.full(LANES, np.inf), *np.zeros((2, LANES)))))
+            state = Lanes(z, np.abs(z), np.full(LANES, np.inf), np.zeros(LANES), np.zeros(LANES))  # type: ignore[arg-type]
             pushes = self._pushes(noise[0][rows], seeds[rows.start]) if noise else None
             pieces = [np.zeros((0, len(z), count))]
             for index, legs in enumerate(self.blocks):

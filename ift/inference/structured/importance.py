@@ -7,8 +7,9 @@ import numpy as np
 
 from ift.arrays import Floats, Ints
 from ift.inference.hooks import Progress
-from ift.inference.structured.coordinates import Density, Peak
-from ift.inference.structured.mixture import Mixture, log_sum
+from ift.inference.structured.coordinates import Density
+from ift.inference.structured.mixture import log_sum
+from ift.inference.structured.proposal import Proposal
 
 # The share of effective draws at which each round's proposal is good enough to keep.
 EFFICIENCIES = (0.5, 0.4, 0.3, 0.22, 0.15, 0.1, 0.08, 0.06)
@@ -28,7 +29,7 @@ class Attempt:
     """What importance sampling learned before it gave up."""
 
     x: Floats  # points of finite density, roughly from the posterior
-    proposal: Mixture
+    proposal: Proposal
 
 
 def normalised(log_weights: Floats) -> Floats:
@@ -67,12 +68,6 @@ def pareto_k(weights: Floats) -> float:
     return float((len(excess) * np.log1p(-rate * excess).mean() + 5) / (len(excess) + 10))
 
 
-def first_proposal(peaks: list[Peak]) -> Mixture:
-    roots = [peak.covariance.colour(np.eye(len(peak.centre))).T for peak in peaks]
-    masses = normalised(np.array([peak.log_mass for peak in peaks]))
-    return Mixture.of(masses, np.stack([peak.centre for peak in peaks]), np.stack(roots))
-
-
 def _tempered(log_weights: Floats, least: float) -> Floats:
     """The weights, flattened until they are worth `least` draws."""
     for power in 0.7 ** np.arange(40):
@@ -83,12 +78,12 @@ def _tempered(log_weights: Floats, least: float) -> Floats:
 
 
 def importance_sample(
-    density: Density, proposal: Mixture, target: int, rng: np.random.Generator, progress: Progress
+    density: Density, proposal: Proposal, target: int, rng: np.random.Generator, progress: Progress
 ) -> Draws | Attempt:
     pilot = density.batch * int(
         np.ceil(max(512 if density.cheap else 256, 20 * proposal.size) / density.batch)
     )
-    rounds: list[tuple[Mixture, Floats, Floats]] = []
+    rounds: list[tuple[Proposal, Floats, Floats]] = []
     for number, bar in enumerate(EFFICIENCIES):
         x, log_density, log_proposal = np.zeros((0, proposal.size)), np.zeros(0), np.zeros(0)
         # Harder posteriors hide more in their tails, so where draws are cheap they get more.

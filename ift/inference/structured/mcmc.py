@@ -14,7 +14,7 @@ from ift.errors import InferenceError
 from ift.inference.hooks import Progress
 from ift.inference.structured.coordinates import Density
 from ift.inference.structured.importance import Draws
-from ift.inference.structured.mixture import Mixture
+from ift.inference.structured.proposal import Proposal
 
 WORST_R_HAT = 1.05  # chains are many and short, which lifts R-hat by about chains / effective size
 OWN_DEGREES = 5.0
@@ -22,15 +22,15 @@ MOST_SWEEPS = 3000
 
 
 @dataclass
-class Proposals:
+class Moves:
     """Fitted to the last phase's draws, and fixed during the next."""
 
     history: Floats  # (draws, size)
-    mixture: Mixture  # over the leading coordinates, which move together
+    proposal: Proposal  # over the leading coordinates, which move together
     gain: Floats  # (experiments, own, leading): how the rest follow them
 
     def __post_init__(self) -> None:
-        self.leading = self.mixture.size
+        self.leading = self.proposal.size
         self.own_history = self.own(self.history)
         self.own_centre = self.own_history.mean(axis=0)
         gaps = self.own_history - self.own_centre
@@ -98,43 +98,48 @@ class Walkers:
         )
         return (history[first] - history[second]) * size.reshape(-1, *[1] * (history.ndim - 1))
 
-    def sweep(self, proposals: Proposals, number: int) -> None:
-        mixture, count = proposals.mixture, proposals.leading
-        if count:
-            new = mixture.draw(self.rng, len(self.x))
-            correction = mixture.log_density(self.x[:, :count]) - mixture.log_density(new)
-            self._propose(proposals.join(new, proposals.own(self.x)), correction, None)
-            if number % 2 or not proposals.gain.size:
-                new = self.x[:, :count] + self._difference(proposals.history[:, :count], "leading")
-                self._propose(proposals.join(new, proposals.own(self.x)), 0.0, "leading")
-        if proposals.own_centre.size:
-            self._move_own(proposals, independent=number % 3 != 2)
+    def sweep(self, moves: Moves, number: int) -> None:
+        proposal, count = moves.proposal, moves.leading
+        for near in (False, True) if count else ():
+            leading = self.x[:, :count]
+            if not near:
+                new = proposal.draw(self.rng, len(leading))
+            elif number % 4:
+                fresh = np.minimum(0.6 * self.strides["leading"] * np.exp(self.rng.uniform(-0.7, 0.5, len(leading))), 1)
+                new = proposal.step(leading, fresh, self.rng)
+            else:
+                # A move that owes nothing to the proposal, for where that is poor.
+                new = leading + self._difference(moves.history[:, :count], "leading") / 2
+            correction = proposal.log_density(leading) - proposal.log_density(new) if not near or number % 4 else 0.0
+            self._propose(moves.join(new, moves.own(self.x)), correction, "leading" if near else None)
+        if moves.own_centre.size:
+            self._move_own(moves, independent=number % 3 != 2)
             if self.hyper and number % 2 == 0:
-                self._move_hierarchy(proposals)
+                self._move_hierarchy(moves)
 
-    def _move_own(self, proposals: Proposals, independent: bool) -> None:
-        own, stride = proposals.own(self.x), None if independent else "own"
+    def _move_own(self, moves: Moves, independent: bool) -> None:
+        own, stride = moves.own(self.x), None if independent else "own"
         if independent:
             radius = np.sqrt(OWN_DEGREES / self.rng.chisquare(OWN_DEGREES, (*own.shape[:2], 1)))
             noise = self.rng.standard_normal(own.shape) * radius
-            new = proposals.own_centre + np.einsum("eij,nej->nei", proposals.own_root, noise)
+            new = moves.own_centre + np.einsum("eij,nej->nei", moves.own_root, noise)
         else:
-            new = own + self._difference(proposals.own_history, "own")
-        correction = independent * (proposals.own_log_density(own) - proposals.own_log_density(new))
-        x = proposals.join(self.x[:, : proposals.leading], new)
+            new = own + self._difference(moves.own_history, "own")
+        correction = independent * (moves.own_log_density(own) - moves.own_log_density(new))
+        x = moves.join(self.x[:, : moves.leading], new)
         terms = self._score(x, near=False)
         accepted = self._accepts(terms[:, 1:] - self.terms[:, 1:] + correction, stride)
         moved = np.repeat(accepted, own.shape[2], axis=1)
-        self.x[:, proposals.leading :][moved] = x[:, proposals.leading :][moved]
+        self.x[:, moves.leading :][moved] = x[:, moves.leading :][moved]
         self.terms[:, 1:][accepted] = terms[:, 1:][accepted]
 
-    def _move_hierarchy(self, proposals: Proposals) -> None:
+    def _move_hierarchy(self, moves: Moves) -> None:
         """Move the priors' parameters with each experiment kept at its quantile, which passes through funnels."""
         coordinates = self.density.coordinates
         model = coordinates.model
         values, _, old_prior = coordinates.constrain(self.x)
         x = self.x.copy()
-        x[:, self.hyper] += self._difference(proposals.history[:, self.hyper], "hyper")
+        x[:, self.hyper] += self._difference(moves.history[:, self.hyper], "hyper")
         position = model.prior_position(coordinates.constrain(x)[0])
         position[..., model.shared :] = model.prior_position(values)[..., model.shared :]
         own = model.unconstrain(model.prior_quantile(position))[..., coordinates.own].reshape(len(x), -1)
@@ -163,16 +168,16 @@ class Walkers:
         self.near_moves = self.near_failures = 0
 
 
-def _refit(old: Proposals, history: Floats, worth: float, rng: np.random.Generator) -> Proposals:
+def _refit(old: Moves, history: Floats, worth: float, rng: np.random.Generator) -> Moves:
     leading, gain = history[:, : old.leading], old.gain
-    mixture = old.mixture.refitted(leading, np.ones(len(leading)), worth, rng) if old.leading else old.mixture
+    proposal = old.proposal.refitted(leading, np.ones(len(leading)), worth, rng) if old.leading else old.proposal
     # A regression's noise adds up over experiments, so with many of them the mode's gain is the better one.
     if 0 < gain.size < worth / 3:
         centred = history - history.mean(axis=0)
         gain = np.linalg.lstsq(centred[:, : old.leading], centred[:, old.leading :], rcond=None)[0].T.reshape(
             gain.shape
         )
-    return Proposals(history, mixture, gain)
+    return Moves(history, proposal, gain)
 
 
 def _convergence(chains: Floats) -> tuple[float, float]:
@@ -187,11 +192,11 @@ def _convergence(chains: Floats) -> tuple[float, float]:
 
 
 def mcmc_sample(
-    density: Density, proposals: Proposals, target: int, rng: np.random.Generator, progress: Progress
+    density: Density, moves: Moves, target: int, rng: np.random.Generator, progress: Progress
 ) -> Draws:
-    """Phases of growing length, each with proposals refitted to the last, until one has converged."""
+    """Phases of growing length, each with its moves refitted to the last, until one has converged."""
     walkers = Walkers(
-        density, proposals.history[rng.integers(len(proposals.history), size=density.batch)], rng
+        density, moves.history[rng.integers(len(moves.history), size=density.batch)], rng
     )
     sweeps, length, worth = 0, 12, 0.0
     while True:
@@ -200,7 +205,7 @@ def mcmc_sample(
         planned = length
         while len(phase) < planned:
             while len(phase) < planned:
-                walkers.sweep(proposals, sweeps := sweeps + 1)
+                walkers.sweep(moves, sweeps := sweeps + 1)
                 phase.append(walkers.x.copy())
                 progress("Sampling by Markov chains", min(worth / target, 1.0))
             r_hat, worth = _convergence(np.stack(phase)) if length >= 48 else (99.0, 0.0)
@@ -211,11 +216,11 @@ def mcmc_sample(
             break
         history = np.concatenate(phase[len(phase) // 3 :])
         history = history[rng.permutation(len(history))[:6000]]
-        proposals = _refit(proposals, history, max(worth, len(history) / 8), rng)
+        moves = _refit(moves, history, max(worth, len(history) / 8), rng)
         density.expect(
-            proposals.join(
-                proposals.mixture.centres,
-                np.repeat(proposals.own_centre[None], len(proposals.mixture.centres), 0),
+            moves.join(
+                moves.proposal.centres,
+                np.repeat(moves.own_centre[None], len(moves.proposal.centres), 0),
             )
         )
         length = min(2 * length, MOST_SWEEPS // 2)

@@ -10,7 +10,7 @@ from ift.arrays import Floats
 # Each component has a wide, heavy-tailed twin, so that no region is left without proposals.
 TWIN_SHARE, TWIN_DEGREES, TWIN_WIDTH = 0.08, 3.0, 1.4
 SMALLEST_SHARE = 0.02
-MOST_COMPONENTS = 10
+MOST_COMPONENTS = 6
 
 
 def log_sum(terms: Floats) -> Floats:
@@ -37,52 +37,64 @@ class Mixture:
     @property
     def degrees(self) -> float:
         """Growing with the dimension keeps the loss against a Gaussian target constant."""
-        return max(8.0, 1.5 * self.size)
+        return max(6.0, float(self.size))
+
+    def _parts(self) -> tuple[Floats, Floats, Floats]:
+        """The share, degrees of freedom and width of a component and of its twin."""
+        return np.array([1 - TWIN_SHARE, TWIN_SHARE]), np.array([self.degrees, TWIN_DEGREES]), np.array([1, TWIN_WIDTH])
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        component = rng.choice(len(self.shares), count, p=self.shares)
-        twin = rng.random(count) < TWIN_SHARE
-        degrees = np.where(twin, TWIN_DEGREES, self.degrees)
-        radius = np.where(twin, TWIN_WIDTH, 1.0) * np.sqrt(degrees / rng.chisquare(degrees))
-        x = rng.standard_normal((count, self.size)) * radius[:, None]
+        shares, degrees, widths = self._parts()
+        component, part = rng.choice(len(self.shares), count, p=self.shares), rng.choice(2, count, p=shares)
+        radius = widths[part] * np.sqrt(degrees[part] / rng.chisquare(degrees[part]))
+        return self._coloured(rng.standard_normal((count, self.size)) * radius[:, None], component)
+
+    def step(self, x: Floats, fresh: Floats, rng: np.random.Generator) -> Floats:
+        """A move that is reversible for this mixture. `fresh` runs from 0, staying put, to 1, a new draw.
+
+        Each point picks a component that could have made it, and the Student-t's hidden variance, and then takes
+        a Crank-Nicolson step in that Gaussian. So steps follow the local shape.
+        """
+        _, degrees, widths = self._parts()
+        whitened, terms = self._whitened(x), self._part_log_densities(x)
+        chosen = (terms + rng.gumbel(size=terms.shape)).reshape(-1, len(x)).argmax(axis=0)
+        part, component = np.divmod(chosen, len(self.shares))
+        here = whitened[component, np.arange(len(x))]
+        spread = degrees[part] * widths[part] ** 2 + (here**2).sum(axis=1)
+        radius = fresh * np.sqrt(spread / rng.chisquare(degrees[part] + self.size))
+        there = np.sqrt(1 - fresh**2)[:, None] * here + radius[:, None] * rng.standard_normal(x.shape)
+        return self._coloured(there, component)
+
+    def _coloured(self, whitened: Floats, component: np.ndarray) -> Floats:
+        x = np.empty_like(whitened)
         for index, (centre, root) in enumerate(zip(self.centres, self.roots, strict=True)):
-            x[component == index] = centre + x[component == index] @ root.T
+            x[component == index] = centre + whitened[component == index] @ root.T
         return x
 
     def _whitened(self, x: Floats) -> Floats:
         return (x - self.centres[:, None]) @ np.linalg.inv(self.roots).swapaxes(1, 2)
 
-    def component_log_densities(self, x: Floats) -> Floats:
-        """(components, points), shares included."""
+    def _part_log_densities(self, x: Floats) -> Floats:
+        """(2, components, points), shares included."""
         whitened = self._whitened(x)
-        distance = np.einsum("kni,kni->kn", whitened, whitened)
+        shares, degrees, widths = (part[:, None, None] for part in self._parts())
+        power, spread = (degrees + self.size) / 2, degrees * widths**2
+        constant = np.log(shares) + gammaln(power) - gammaln(degrees / 2) - self.size / 2 * np.log(np.pi * spread)
+        constant = constant + (np.log(self.shares) - np.linalg.slogdet(self.roots)[1])[:, None]
+        return constant - power * np.log1p(np.einsum("kni,kni->kn", whitened, whitened) / spread)
 
-        def student(degrees: float, width: float) -> Floats:
-            power = (degrees + self.size) / 2
-            constant = (
-                gammaln(power) - gammaln(degrees / 2) - self.size / 2 * np.log(degrees * np.pi * width**2)
-            )
-            return constant - power * np.log1p(distance / (degrees * width**2))
-
-        both = np.logaddexp(
-            np.log(1 - TWIN_SHARE) + student(self.degrees, 1.0),
-            np.log(TWIN_SHARE) + student(TWIN_DEGREES, TWIN_WIDTH),
-        )
-        return both + (np.log(self.shares) - np.linalg.slogdet(self.roots)[1])[:, None]
+    def component_log_densities(self, x: Floats) -> Floats:
+        return log_sum(self._part_log_densities(x))
 
     def log_density(self, x: Floats) -> Floats:
         return log_sum(self.component_log_densities(x))
 
-    def refitted(self, x: Floats, weights: Floats, worth: float, rng: np.random.Generator) -> "Mixture":
-        """Expectation-maximisation from this mixture, with as many components as `worth` draws can support."""
-        heavy = np.argsort(weights)[-6000:]
-        x, weights = x[heavy], worth * weights[heavy] / weights[heavy].sum()
-        mixture = self._updated(x, weights, 3)
-        wanted = min(
-            MOST_COMPONENTS, 2 * len(self.shares) + 1, int(worth / (self.size * (self.size + 6) / 2 + 20))
-        )
+    def refitted(self, x: Floats, weights: Floats, rng: np.random.Generator) -> "Mixture":
+        """Expectation-maximisation from this mixture. The weights sum to the draws' worth, which limits the splits."""
+        wanted = min(MOST_COMPONENTS, int(weights.sum() / (self.size * (self.size + 6) + 40)))
+        mixture = self._updated(x, weights, 1 if len(self.shares) == 1 else 3)
         while len(mixture.shares) < wanted:
-            mixture = mixture._split(x, weights, rng)._updated(x, weights, 6)
+            mixture = mixture._split(x, weights, rng)._updated(x, weights, 4)
         return mixture
 
     def _responsibilities(self, x: Floats, weights: Floats) -> Floats:

@@ -4,9 +4,9 @@ import numpy as np
 
 from ift.inference.hooks import Progress
 from ift.inference.structured.coordinates import Density, Peak
-from ift.inference.structured.importance import Draws, first_proposal, importance_sample, normalised
-from ift.inference.structured.mcmc import Proposals, mcmc_sample
-from ift.inference.structured.mixture import Mixture
+from ift.inference.structured.importance import Draws, importance_sample, normalised
+from ift.inference.structured.mcmc import Moves, mcmc_sample
+from ift.inference.structured.proposal import Proposal
 
 MOST_OWN_COORDINATES = 30  # weights degenerate as experiments are added
 
@@ -24,13 +24,12 @@ def sample(
         [peak.draw(rng, count) for peak, count in zip(peaks, rng.multinomial(2000, masses), strict=True)]
     )
     if not by_experiment or (own <= MOST_OWN_COORDINATES and not coordinates.model.hierarchical):
-        result = importance_sample(density, first_proposal(peaks), target, rng, progress)
+        result = importance_sample(density, Proposal.around(peaks, coordinates.size), target, rng, progress)
         if isinstance(result, Draws):
             return result
         history = result.x if len(np.unique(result.x, axis=0)) > 2 * coordinates.size else history
         if not by_experiment:
-            proposals = Proposals(history, result.proposal, np.zeros((1, 0, coordinates.size)))
-            return mcmc_sample(density, proposals, target, rng, progress)
-    centres = np.stack([peak.centre[: coordinates.shared] for peak in peaks])
-    mixture = Mixture.of(masses, centres, np.stack([peak.covariance.shared_root for peak in peaks]))
-    return mcmc_sample(density, Proposals(history, mixture, peaks[0].covariance.gain), target, rng, progress)
+            moves = Moves(history, result.proposal, np.zeros((1, 0, coordinates.size)))
+            return mcmc_sample(density, moves, target, rng, progress)
+    shared = Proposal.around(peaks, coordinates.shared)
+    return mcmc_sample(density, Moves(history, shared, peaks[0].covariance.gain), target, rng, progress)

@@ -7,8 +7,8 @@ import numpy as np
 from ift.arrays import Floats
 from ift.inference.posterior import ModelError
 from ift.inference.structured.coordinates import BetaPrior, Peak
-from ift.inference.structured.importance import first_proposal
 from ift.inference.structured.mcmc import WORST_R_HAT
+from ift.inference.structured.proposal import Proposal
 
 WORST_MOVEMENT = 0.15  # posterior sd
 WORST_LAPLACE_ERROR = 0.5  # posterior sd
@@ -23,7 +23,7 @@ def mode_shares(peaks: list[Peak], x: Floats, located: np.ndarray) -> list[float
     """The weights of the separate modes among the draws, judged in the `located` coordinates."""
     if len(peaks) == 1 or not located.any():
         return [1.0]
-    label = first_proposal(peaks).component_log_densities(x).argmax(axis=0)
+    label = Proposal.around(peaks, x.shape[1]).mixture.component_log_densities(x).argmax(axis=0)
     groups: list[Floats] = []
     for index in np.argsort(-np.bincount(label, minlength=len(peaks))):
         members = x[label == index][:, located]

@@ -1,0 +1,103 @@
+"""A triangular map that straightens curved ridges and opens funnels, fitted to weighted draws.
+
+Directions are taken widest first. Each is shifted and rescaled by smooth functions of the ones before it, since
+it is the poorly known directions that range far enough to bend the well known ones.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from ift.arrays import Floats, Ints
+
+DRIVERS = 6  # the widest directions, whose products enter the shifts
+REACH = 3.5  # standard deviations at which the functions level off, so that the tails are not extrapolated
+SIGNIFICANCE = 3.0  # a coefficient is dropped below this squared t statistic, and shrunk above it
+
+
+@cache
+def _terms(size: int) -> tuple[Ints, Ints]:
+    """Monomials as triples of directions, −1 for none; and the last direction that each uses."""
+    drivers = range(min(size - 1, DRIVERS))
+    products = [(-1, *pair) for pair in itertools.combinations_with_replacement(drivers, 2)]
+    cubes = list(itertools.combinations_with_replacement(drivers[:3], 3))
+    terms = np.array([(-1, -1, -1), *((-1, -1, i) for i in range(size - 1)), *products, *cubes])
+    return terms, terms.max(axis=1)
+
+
+def _features(y: Floats, terms: Ints) -> Floats:
+    levelled = np.vstack([REACH * np.tanh(y / REACH), np.ones(y.shape[1])])
+    return levelled[terms[:, 0]] * levelled[terms[:, 1]] * levelled[terms[:, 2]]
+
+
+def _sparse_regression(features: Floats, target: Floats, weights: Floats, variance: float | None) -> Floats:
+    """Weighted least squares, shrunk. The weights sum to the draws' worth; the first feature is the constant."""
+    gram = (features * weights) @ features.T + np.eye(len(features))
+    right, inverse = features @ (weights * target), np.linalg.inv(gram)
+    plain = inverse @ right
+    if variance is None:
+        variance = float(weights @ (target - plain @ features) ** 2) / max(weights.sum() - len(features), 1.0)
+    # Each coefficient's prior variance is what its estimate has in excess of its noise.
+    excess = np.maximum(plain**2 - SIGNIFICANCE * variance * np.diag(inverse), 1e-12)
+    excess[0] = 1e6
+    return np.linalg.solve(gram + np.diag(variance / excess), right)
+
+
+@dataclass(frozen=True)
+class Transport:
+    centre: Floats
+    root: Floats  # x = centre + root y
+    shifts: Floats  # (size, terms)
+    log_scales: Floats
+
+    @classmethod
+    def identity(cls, size: int) -> "Transport":
+        return cls(np.zeros(size), np.eye(size), *np.zeros((2, size, 0)))
+
+    @classmethod
+    def fitted(cls, x: Floats, weights: Floats, covariance: Floats) -> "Transport":
+        """The weights sum to the number of independent draws that they are worth."""
+        centre = weights @ x / weights.sum()
+        directions, sizes, _ = np.linalg.svd(np.linalg.cholesky(covariance))
+        root = directions * sizes
+        y = np.linalg.solve(root, (x - centre).T)
+        terms, last = _terms(len(centre))
+        features = _features(y, terms)
+        shifts, log_scales = np.zeros((2, len(centre), len(terms)))
+        for index in range(1, len(centre)):
+            usable = last < index
+            simple = usable & (terms[:, 0] < 0) & ((terms[:, 1] < 0) | (terms[:, 1] == terms[:, 2])) & (last < DRIVERS)
+            log_scale = np.zeros(len(x))
+            for _ in range(3):
+                precision = weights * np.exp(-2 * log_scale)
+                precision *= weights.sum() / precision.sum()
+                shifts[index, usable] = _sparse_regression(features[usable], y[index], precision, None)
+                residual = np.abs(y[index] - shifts[index] @ features)
+                log_scale += np.log(weights @ (residual * np.exp(-log_scale)) / weights.sum() / 0.8 + 1e-12)
+                # Scoring on absolute residuals, which outliers sway less than squares.
+                working = log_scale + np.minimum(residual * np.exp(-log_scale) / 0.8 - 1, 5)
+                log_scales[index, simple] = _sparse_regression(features[simple], working, weights, 0.7)
+                log_scale = log_scales[index] @ features
+        return cls(centre, root, shifts, log_scales)
+
+    def forward(self, x: Floats) -> tuple[Floats, Floats]:
+        """The straightened points, and log |dz/dx|."""
+        if not self.shifts.size:
+            return x, np.zeros(len(x))
+        y = np.linalg.solve(self.root, (x - self.centre).T)
+        features = _features(y, _terms(len(y))[0])
+        log_scale = self.log_scales @ features
+        z = (y - self.shifts @ features) * np.exp(-log_scale)
+        return z.T, -log_scale.sum(axis=0) - np.linalg.slogdet(self.root)[1]
+
+    def backward(self, z: Floats) -> Floats:
+        if not self.shifts.size:
+            return z
+        terms, last = _terms(z.shape[1])
+        y, features = z.T.copy(), (last < 0)[:, None] * np.ones(len(z))
+        for index in range(len(y)):
+            y[index] = self.shifts[index] @ features + y[index] * np.exp(self.log_scales[index] @ features)
+            features[last == index] = _features(y, terms[last == index])
+        return self.centre + (self.root @ y).T
