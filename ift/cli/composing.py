@@ -1,5 +1,6 @@
 """Composing conf/ and the command line with Hydra, into the options of `ift.fit`."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -17,6 +18,7 @@ from ift.errors import InputError
 from ift.settings.run import GROUPS
 from ift.settings.values import unknown
 
+MOST_RUNS = 10_000  # in a sweep
 _CHOICES = (*GROUPS, "experiment")
 
 
@@ -62,7 +64,7 @@ def swept_values(key: str, text: str) -> list[str]:
         raise InputError(f"{key}={text}: sweep over a list such as 1,2,3 or over range(...).")
     if not set(text) & set("([{'\""):
         return [part.strip() for part in text.split(",")]
-    return list(override.sweep_string_iterator())
+    return list(itertools.islice(override.sweep_string_iterator(), MOST_RUNS + 1))
 
 
 def _as_typed(key: str) -> bool:

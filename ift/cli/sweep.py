@@ -15,14 +15,12 @@ from hydra.types import HydraContext
 from omegaconf import DictConfig
 
 from ift.cli.arguments import SOURCES, Arguments
-from ift.cli.composing import as_bad_input, composed, options_of, swept_values
+from ift.cli.composing import MOST_RUNS, as_bad_input, composed, options_of, swept_values
 from ift.cli.job import BAD_INPUT, FAILED, Outcome, checked
 from ift.cli.sweep_table import TABLE, check_table_is_ours, finish_table
 from ift.cli.worker import Task
 from ift.errors import InputError
 from ift.runs.folder import new_folder, writing_to
-
-MOST_RUNS = 10_000
 
 
 @dataclass(frozen=True)

@@ -183,7 +183,7 @@ def beta_panels(result: Result) -> list[Panel]:
     marks = _intervals(np.arange(len(names), dtype=float), beta, BLUE, "")
     return [
         Panel(
-            "β of each equation (higher is more trust)",
+            "β, the trust in each equation",
             marks,
             "state",
             False,

@@ -118,9 +118,7 @@ def _true_path(inputs: Inputs, experiment: int, state: int) -> list[Mark]:
     rows = table["state"] == description.states[state].name
     if description.labelled:
         rows &= table["experiment"] == description.experiments[experiment]
-    return [
-        Mark("line", table["t"][rows].to_numpy(), table["value"][rows].to_numpy(), RED, "truth")
-    ]
+    return [Mark("line", table["t"][rows].to_numpy(), table["value"][rows].to_numpy(), RED, "truth")]
 
 
 def residuals(result: Result, experiment: int) -> Floats:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -75,11 +76,13 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 def read_csv(path: Path, text_columns: Sequence[str | None]) -> pd.DataFrame:
     """The inverse of `write_csv`."""
-    types = {_defused(column): str for column in text_columns if column is not None}
-    table = pd.read_csv(
-        path, dtype=types, float_precision="round_trip", keep_default_na=False, na_values=[""]
-    )
-    return _with_text(table, _restored)
+    table = _with_text(pd.read_csv(path, dtype=str, keep_default_na=False, na_values=[""]), _restored)
+    for column in table.columns.difference([name for name in text_columns if name is not None]):
+        for kind in (int, float):  # Python's own parser, since some versions of pandas lose the last digit
+            with suppress(ValueError, OverflowError):
+                table[column] = table[column].to_numpy(object).astype(kind)
+                break
+    return table
 
 
 def _defused(cell: Any) -> Any:
