@@ -39,11 +39,12 @@ class Bench:
         return outcome
 
     def tuned_nuts(self, case: Case) -> Options:
-        """The options of the quickest NUTS run that counts."""
+        """The options of the quickest NUTS run that counts, or its defaults if none was found."""
         path = self.folder / "references" / f"{case.key}-tuned.json"
         if not path.exists():
-            _, found = self._work(case, NUTS, "tune", reference=self._reference(case).quantiles)
-            if not found:
+            reference = self._reference(case).quantiles
+            found = self._work(case, NUTS, "tune", reference=reference)[1] if reference else {}
+            if not found.get("tuned"):
                 return NUTS
             path.write_text(json.dumps(found["tuned"]))
         tuned = json.loads(path.read_text())
@@ -99,6 +100,8 @@ class Bench:
             job.write_text(json.dumps({"model": case.model, "options": options, "task": task, **more}))
             command = [sys.executable, "-m", "experiments.bench.worker", str(job), str(result)]
             process = run_timed(command, self.limit, _environment(self.folder / "kernels"))
+            for fault in process.faults:
+                print(f"    {fault}", file=sys.stderr, flush=True)
             return process, {} if process.faults else json.loads(result.read_text())
 
 

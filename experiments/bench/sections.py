@@ -44,8 +44,8 @@ def process(bench: Bench) -> Iterator[Row]:
     for case in [lotka3(50)] if bench.smoke else [lotka3(50), lotka3(100)]:
         rival = bench.tuned_nuts(case) | {"baseline.start": "truth"}
         (our_cold, our_warm), (cold, warm) = (_cold_and_warm(bench, case, one) for one in (EXACT, rival))
-        yield faster(f"Whole process, warm cache: {case.label}", our_warm, _name(rival), warm, 3)
-        yield faster(f"Whole process, empty cache: {case.label}", our_cold, _name(rival), cold, 2)
+        yield _versus(f"Whole process, warm cache: {case.label}", our_warm, rival, warm, 3)
+        yield _versus(f"Whole process, empty cache: {case.label}", our_cold, rival, cold, 2)
 
 
 def learned(bench: Bench) -> Iterator[Row]:
@@ -57,6 +57,8 @@ def learned(bench: Bench) -> Iterator[Row]:
 def meanfield(bench: Bench) -> Iterator[Row]:
     steps = 2000 if bench.smoke else 200_000
     options = {"guide": "meanfield", "guide.steps": steps, "beta": 1e5}
+    if bench.smoke:  # so few steps get nowhere from the paper's initial values
+        options["guide.start"] = "fit"
     runs = []
     for case in (lotka3(50), lotka3(100))[: 1 if bench.smoke else 2]:
         ours, theirs = bench.against_nuts(case, options), bench.against_nuts(case, NUTS)
@@ -110,13 +112,16 @@ SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
 def _against_the_rival(bench: Bench, case: Case, times: float) -> Row:
     rival = bench.tuned_nuts(case)
     ours, theirs = bench.against_nuts(case, EXACT), bench.against_nuts(case, rival)
-    return faster(f"Inference: {case.label}", ours, _name(rival), theirs, times)
+    return _versus(f"Inference: {case.label}", ours, rival, theirs, times)
 
 
-def _name(rival: Options) -> str:
-    if "baseline.draws" not in rival:
-        return "untuned NUTS"
-    return f"tuned NUTS {rival['baseline.warmup']:,} + {rival['baseline.draws']:,}"
+def _versus(measure: str, ours: Outcome, rival: Options, theirs: Outcome, times: float) -> Row:
+    if "baseline.draws" in rival:
+        name = f"tuned NUTS {rival['baseline.warmup']:,} + {rival['baseline.draws']:,}"
+        return faster(measure, ours, name, theirs, times)
+    row = faster(measure, ours, "NUTS at its defaults", theirs, times)
+    row.faults.append("NUTS could not be tuned, so the ratio is too high")
+    return row
 
 
 def _cold_and_warm(bench: Bench, case: Case, options: Options) -> tuple[Outcome, Outcome]:

@@ -58,7 +58,7 @@ def costlier(
 
 
 def within(measure: str, outcome: Outcome, most_seconds: float | None, gigabytes: float | None = None) -> Row:
-    limits = [f"{most_seconds:g} s"] * bool(most_seconds) + [f"{gigabytes} GB"] * bool(gigabytes)
+    limits = [f"{most:g} {unit}" for most, unit in ((most_seconds, "s"), (gigabytes, "GB")) if most]
     quick = not most_seconds or (outcome.seconds or most_seconds) < most_seconds
     small = not gigabytes or (outcome.peak_megabytes or float("inf")) < 1024 * gigabytes
     shown = seconds_and_memory(outcome) if gigabytes else seconds(outcome)

@@ -67,13 +67,14 @@ def best_start(problem: Problem, inputs: Inputs) -> Floats:
     return np.array([[truth[key] for key, *_ in inputs.description.estimates()]])
 
 
-def tune(problem: Problem, inputs: Inputs, reference: Quantiles) -> Nuts:
-    """The quickest settings of NUTS whose run counts; failing that, the defaults."""
+def tune(problem: Problem, inputs: Inputs, reference: Quantiles) -> Nuts | None:
+    """The quickest settings of NUTS whose run counts."""
     from ift.baselines.nuts import fit_nuts
 
-    start, best, quickest = best_start(problem, inputs), Nuts(), math.inf
+    start, quickest = best_start(problem, inputs), math.inf
+    best: Nuts | None = None
     for tuning in TUNINGS:
-        if quickest < math.inf and tuning.warmup + EFFECTIVE_SIZE >= best.warmup + best.draws:
+        if best and tuning.warmup + EFFECTIVE_SIZE >= best.warmup + best.draws:
             break
         draws = 600
         while draws <= LONGEST_TUNED_RUN:
@@ -105,7 +106,8 @@ def work(job: dict[str, Any]) -> dict[str, Any]:
     settings = settings_from(job["options"])
     problem, inputs = prepare(job["model"], None, settings)
     if job["task"] == "tune":
-        return {"tuned": asdict(tune(problem, inputs, job["reference"]))}
+        tuned = tune(problem, inputs, job["reference"])
+        return {"tuned": tuned and asdict(tuned)}
     fit: Callable[[], Posterior]
     if isinstance(settings.baseline, Nuts):
         from ift.baselines.nuts import fit_nuts

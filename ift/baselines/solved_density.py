@@ -99,7 +99,9 @@ def solver_error(model: Model, records: Records, positions: Floats) -> float:
     """
     coarse, _ = evaluate(model, records, positions)
     fine, _ = evaluate(model, records._replace(steps=2 * records.steps), positions)
-    return float(np.std(fine - coarse)) if np.isfinite(coarse + fine).all() else np.inf
+    with np.errstate(over="ignore", invalid="ignore"):
+        error = float(np.std(fine - coarse))
+    return np.inf if np.isnan(error) else error
 
 
 def nearly_unstable(model: Model, records: Records, positions: Floats) -> bool:

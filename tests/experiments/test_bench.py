@@ -8,7 +8,7 @@ import pytest
 from experiments.bench import __main__ as bench
 from experiments.bench import cases
 from experiments.bench.process import run_timed
-from experiments.bench.table import Row, costlier, faster, render
+from experiments.bench.table import Row, costlier, faster, render, within
 from experiments.bench.verdict import Outcome, against_reference, against_truth
 from ift.data.simulate import simulate
 from ift.model.reader import read_model
@@ -47,6 +47,8 @@ def test_rows_give_ratios_and_mark_what_does_not_count():
     met, missed = (faster("fit", Outcome(2), "rival", Outcome(theirs), 20) for theirs in (50, 30))
     assert (met.ratio, met.met, missed.met) == ("25.0× faster", True, False)
     assert costlier("fit", Outcome(10, 1300), "small", Outcome(1, 100), 12, memory=True).met is False
+    assert [within("fit", Outcome(9, size), None, 4).met for size in (4000, 4200)] == [True, False]
+    assert not within("fit", Outcome(faults=["stopped"]), 600, 4).met
     text = render([faster("fit", Outcome(2), "rival", Outcome(50, faults=["too wide"]), 20)])
     assert "does not count (1)" in text
     assert "1. rival: too wide" in text
