@@ -91,7 +91,7 @@ def posterior_step(
         return jnp.mean(tables.span) * softplus(guides.raw_beta) if guides.raw_beta.size else plan.beta
 
     def follow_prior(ascent: Ascent, draw: StepNoise) -> Ascent:
-        values, _ = objectives.draw_unknowns(model, tables, current, draw.unknowns)
+        values, _ = objectives.draw_unknowns(model, tables, current, draw.prior_unknowns)
 
         def step(ascent: Ascent, noise: PathNoise) -> tuple[Ascent, Array]:
             return prior_step(model, tables, ascent, values, beta_of(current), plan.learning_rate, noise)
@@ -151,7 +151,8 @@ def _repeat(step: Callable[..., Any], state: Any, inputs: tuple[Any, ...], count
 
     def body(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
         state, scores = step(carry[0], *take(inputs, index))
-        return state, carry[1] + scores
+        # A draw outside an observation's support scores −inf, though its gradient can be used.
+        return state, carry[1] + jnp.where(jnp.isfinite(scores).all(), jnp.append(scores, 1.0), 0.0)
 
-    state, total = jax.lax.fori_loop(0, count, body, (state, jnp.zeros(2)))
-    return state, total / count
+    state, total = jax.lax.fori_loop(0, count, body, (state, jnp.zeros(3)))
+    return state, total[:2] / total[2]

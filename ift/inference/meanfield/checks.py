@@ -50,7 +50,7 @@ def require_no_runaway(problem: Problem, history: History) -> None:
     """The min-max game can run away, or circle far from the data, without any number overflowing."""
     measurements = sum(np.sum(~np.isnan(experiment.measured)) for experiment in problem.experiments)
     late = np.median(history.misfit[-max(len(history.misfit) // 10, 1) :])
-    if not late - history.misfit.min() < LOST_FIT_LIMIT * measurements:
+    if not late - np.fmin.reduce(history.misfit) < LOST_FIT_LIMIT * measurements:
         raise InferenceError(f"The optimisation diverged: the path moved far away from the data. {REMEDY}")
     if history.sd[-1].max(initial=0.0) > RUNAWAY_LIMIT:
         name = labels(problem)[history.sd[-1].argmax()]
@@ -83,8 +83,9 @@ def check_against_mode(problem: Problem, guides: Guides, local: Linearised | Non
     warnings = []
     if local.unresolved > UNRESOLVED_LIMIT * len(problem.experiments):
         warnings.append(
-            f"The basis is too coarse for this β: its closest path to a solution has βH = {local.unresolved:.3g}, "
-            "which biases the estimates. Raise basis.size, lower beta, or use guide=structured."
+            f"The basis is too coarse for this β: its closest path to a solution has "
+            f"βH = {local.unresolved:.3g}, which biases the estimates. "
+            "Raise basis.size, lower beta, or use guide=structured."
         )
     if np.isnan(local.sd).all():
         return Finding(measures, warnings)

@@ -25,7 +25,7 @@ TRACE_POINTS = 400
 SECONDS_BETWEEN_CHECKPOINTS = 2.0
 ANNEALING_SHARE = 0.5  # of the steps; the rest are taken at the final β
 REMEDY = (
-    "Try a smaller beta, beta_schedule=annealed, guide.start=fit, a smaller optimizer.learning_rate, "
+    "Try another beta or basis, guide.start=fit, guide.partition_at=mean, a smaller optimizer.learning_rate, "
     "`log: true` for states that must stay positive, or guide=structured."
 )
 

@@ -23,6 +23,7 @@ class StepNoise(NamedTuple):
     unknowns: Array  # η (..., unknowns)
     path: PathNoise
     rows: Array  # (..., experiments, batch_size) likewise, indices and then Rows
+    prior_unknowns: Array  # the η at which Z is taken: the same, or 0
     auxiliary: PathNoise | None  # (..., niter_auxi, auxiliary_samples) for Algorithm 1
     partition: PathNoise | None  # (..., prior_paths) for the gradient of log Z
 
@@ -43,15 +44,16 @@ def step_noise(
 ) -> StepNoise:
     shape, paired = (steps, guide.samples), guide.sampling == "paired"
     eta = rng.standard_normal((*shape, unknowns))
+    prior_eta = eta * (guide.partition_at == "draw")
     path = path_noise(rng, tables, shape, guide.times, paired)
     rows = _indices(rng, (*shape, len(tables.span), guide.batch_size), tables.row_count[:, None], paired)
     if not partition:
-        return StepNoise(eta, path, rows, None, None)
+        return StepNoise(eta, path, rows, prior_eta, None, None)
     inner = (*shape, guide.niter_auxi, guide.auxiliary_samples)
     auxiliary = path_noise(rng, tables, inner, guide.auxiliary_times, paired)
     fresh = path_noise(rng, tables, (*shape, guide.prior_paths - paired), guide.auxiliary_times, paired)
     if not paired:
-        return StepNoise(eta, path, rows, auxiliary, fresh)
+        return StepNoise(eta, path, rows, prior_eta, auxiliary, fresh)
     # The gradients of βH at w and at w̃ are large and nearly equal. With the same ε and t for both,
     # their noise cancels as well, and each keeps its expectation.
     coefficients = np.concatenate([path.coefficients[:, :, None], fresh.coefficients], axis=2)
@@ -60,7 +62,7 @@ def step_noise(
     else:
         size = (*shape, guide.prior_paths, len(tables.span), guide.auxiliary_times)
         nodes = _indices(rng, size, tables.nodes.time.shape[1], stratified=True)
-    return StepNoise(eta, path, rows, auxiliary, PathNoise(coefficients, nodes))
+    return StepNoise(eta, path, rows, prior_eta, auxiliary, PathNoise(coefficients, nodes))
 
 
 def look_up_nodes(tables: Table, noise: PathNoise) -> PathNoise:
@@ -73,6 +75,7 @@ def look_up(tables: Table, noise: StepNoise) -> StepNoise:
         noise.unknowns,
         look_up_nodes(tables, noise.path),
         _look_up(tables.rows, noise.rows),
+        noise.prior_unknowns,
         noise.auxiliary and look_up_nodes(tables, noise.auxiliary),
         noise.partition and look_up_nodes(tables, noise.partition),
     )

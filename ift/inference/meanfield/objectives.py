@@ -48,14 +48,14 @@ def prior_elbo(
 
 def joint_elbo(
     model: Model, tables: Table, guides: Guides, beta: Array, noise: StepNoise
-) -> tuple[Array, Array, Array, Array]:
-    """The ELBO of one draw without its log Z term, its misfit, and the w and λ that were drawn."""
+) -> tuple[Array, Array, Array]:
+    """The ELBO of one draw without its log Z term, its misfit, and the w that was drawn."""
     values, log_prior = draw_unknowns(model, tables, guides, noise.unknowns)
     free = guides.path.draw(noise.path.coefficients)
     misfit = jnp.sum(jax.vmap(partial(data_energy, model))(tables, free, values, noise.rows))
     physics = jnp.sum(beta * total_energy(model, tables, free, values, noise.path.nodes))
     entropy = guides.path.entropy() + guides.unknowns.entropy()
-    return log_prior - misfit - physics + entropy, misfit, free, values
+    return log_prior - misfit - physics + entropy, misfit, free
 
 
 def posterior_objective(
@@ -72,7 +72,8 @@ def posterior_objective(
     `partition_weight` scales only the gradient of log Z in λ. Were β's scaled too, a learned β would
     collapse while the term is coming in.
     """
-    elbo, misfit, _, values = joint_elbo(model, tables, guides, beta, noise)
+    elbo, misfit, _ = joint_elbo(model, tables, guides, beta, noise)
+    values, _ = draw_unknowns(model, tables, guides, noise.prior_unknowns)
     held = jax.lax.stop_gradient(values)
     values = held + partition_weight * (values - held)
     assert noise.partition is not None
@@ -86,5 +87,5 @@ def bpinn_objective(
 
     With 1 / 2σ_r² = βT / n_t, the log-likelihood of n_t zero residuals is −βH up to a constant.
     """
-    elbo, misfit, free, _ = joint_elbo(model, tables, guides, beta, noise)
+    elbo, misfit, free = joint_elbo(model, tables, guides, beta, noise)
     return elbo - 0.5 * jnp.sum((free / coefficient_sd) ** 2), misfit

@@ -41,7 +41,9 @@ def corners(problem: Problem, experiment: Experiment) -> Floats:
         for series in experiment.inputs
         if series.interpolation == "previous"
     ]
-    times = np.unique(np.concatenate([problem.model.breaks, experiment.dose_times, *changes]))
+    times = np.unique(
+        np.concatenate([problem.model.breaks, experiment.breaks, experiment.dose_times, *changes])
+    )
     inside = times[(times > experiment.start) & (times < experiment.end)]
     return (inside - experiment.start) / (experiment.end - experiment.start)
 
@@ -49,7 +51,10 @@ def corners(problem: Problem, experiment: Experiment) -> Floats:
 def resolve_basis(problem: Problem, basis: Basis) -> Basis:
     """The basis with its name and size settled. A hint applies only to the basis that it names."""
     hints = _hints(problem)
-    hinted = hints.get("basis", "bspline")
+    # A diagonal guide on splines moves a whole path so slowly that the auxiliary guide falls behind λ.
+    # They are the default only where a smooth basis cannot draw the path.
+    smooth = not any(len(corners(problem, experiment)) for experiment in problem.experiments)
+    hinted = hints.get("basis", "fourier" if smooth else "bspline")
     name = hinted if basis.name == "auto" else basis.name
     _require_choice(
         "basis" if basis.name != "auto" else "meanfield: basis", name, "bspline", "fourier", "rbf"
@@ -79,7 +84,9 @@ def resolve_basis(problem: Problem, basis: Basis) -> Basis:
     if name == "bspline":
         chosen["size"] = _spline_size(problem, chosen["size"], chosen["degree"] or bspline.DEFAULT_DEGREE)
     elif name == "fourier":
-        chosen["size"] = (chosen["size"] or fourier.DEFAULT_SIZE) | 1
+        chosen["size"] = (
+            chosen["size"] or int(np.clip(_measured_times(problem) // 2, fourier.DEFAULT_SIZE, 121))
+        ) | 1
     else:
         chosen["size"] = chosen["size"] or rbf.DEFAULT_SIZE
     _check_size(problem, chosen["size"])
@@ -93,6 +100,7 @@ def resolve_guide(problem: Problem, guide: MeanField) -> MeanField:
     _whole("guide.draws", guide.draws, 100, MAX_DRAWS)
     _require_between("guide.partition_warmup", guide.partition_warmup, 0.0, 0.5)
     _require_between("guide.averaging", guide.averaging, 0.0, 0.5)
+    _require_choice("guide.partition_at", guide.partition_at, "draw", "mean")
     _require_choice("guide.sampling", guide.sampling, "paired", "independent")
     _require_choice("guide.start", guide.start, "auto", "paper", "fit")
     start = hints.get("start", "fit") if guide.start == "auto" else guide.start
@@ -138,13 +146,16 @@ def check_doses(problem: Problem) -> None:
                 )
 
 
+def _measured_times(problem: Problem) -> int:
+    return max(len(np.unique(experiment.times)) for experiment in problem.experiments)
+
+
 def _spline_size(problem: Problem, size: int | None, degree: int) -> int:
     most_corners = max(len(corners(problem, experiment)) for experiment in problem.experiments)
     fewest = bspline.fewest_functions(degree, most_corners)
     if size is None:
         # One interval for each measured time, within what ten sampled times a step can still train.
-        measured_times = max(len(np.unique(experiment.times)) for experiment in problem.experiments)
-        return fewest + int(np.clip(measured_times, 30, 100))
+        return fewest + int(np.clip(_measured_times(problem), 30, 100))
     if size < fewest:
         raise InputError(
             f"basis.size must be at least {fewest} for splines of degree {degree} "

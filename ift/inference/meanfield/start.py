@@ -18,6 +18,7 @@ NARROW_RAW_SD = -4.0  # the paper's, for w and x0
 WIDE_RAW_SD = -1.0  # the paper's, for θ
 FITTED_RAW_SD = -6.0  # wider noise would shake the guides out of a fitted start
 DEFAULT_START_BETA = 1.0
+FITTED_BETA_PER_TIME = 50.0  # β / T at which model error moves a state by a tenth of its scale
 RIDGE = 1e-8  # relative; keeps the coefficients of a nearly singular basis small
 
 
@@ -93,7 +94,10 @@ def initial_state(start: Start, guide: MeanField, schedule: BetaSchedule, partit
     raw_beta = np.zeros(0)
     if schedule.name in LEARNED:
         count = start.tables.scales.shape[1] if schedule.name == "learned_per_state" else 1
-        beta = schedule.start or DEFAULT_START_BETA
-        raw_beta = np.full(count, inverse_softplus(beta / start.tables.span.mean()))
+        span = start.tables.span.mean()
+        beta = schedule.start or (
+            DEFAULT_START_BETA if guide.start == "paper" else FITTED_BETA_PER_TIME * span
+        )
+        raw_beta = np.full(count, inverse_softplus(beta / span))
     auxiliary = jax.tree.map(lambda leaf: np.stack([leaf] * guide.samples), begin(start.path))
     return State(begin(Guides(start.path, start.unknowns, raw_beta)), auxiliary if partition else None)
