@@ -11,7 +11,7 @@ from ift.cli.job import BAD_INPUT, checked, run_job
 from ift.cli.usage import usage
 from ift.errors import InputError
 
-INTERRUPTED = 130
+INTERRUPTED, CLOSED_PIPE = 130, 141  # as a shell reports these signals
 
 
 def main() -> int:
@@ -25,7 +25,12 @@ def main() -> int:
     # then at exit, would take a quarter of a short run.
     gc.set_threshold(100_000, 20, 20)
     try:
-        return run_command(sys.argv[1:])
+        status = run_command(sys.argv[1:])
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:  # a reader such as `head` has gone; the files were written before the printing
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return CLOSED_PIPE
     finally:
         gc.freeze()
 

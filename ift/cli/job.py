@@ -60,6 +60,8 @@ def run_job(options: Mapping[str, Any], started: float | None = None, talk: bool
         return Outcome(FAILED, f"Inference failed. {error}")
     except MemoryError:
         return Outcome(FAILED, "Out of memory. Try a shorter record (T=) or fewer draws.")
+    except BrokenPipeError:
+        raise
     except Exception as error:
         if os.environ.get("IFT_TRACEBACK"):
             raise

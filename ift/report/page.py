@@ -15,6 +15,7 @@ from ift.runs.result import Result
 from ift.runs.statistics import spread
 
 MOST_ROWS = 40  # the rest of a table is folded away
+NO_VERDICT = "The equations themselves were not tested. For that, use guide=structured without beta=."
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8">
@@ -33,6 +34,7 @@ table { border-collapse: collapse; margin: .4em 0 1em; font-variant-numeric: tab
 th, td { padding: .15em .7em; text-align: left; vertical-align: top; overflow-wrap: normal }
 .numbers tr { border-bottom: 1px solid #eee } .numbers :is(th, td):not(:first-child) { text-align: right }
 .formulas, pre { font: 14px/1.5 ui-monospace, monospace } .formulas td { padding: .1em .5em .1em 0 }
+.formulas td:first-child { white-space: nowrap }
 pre { white-space: pre-wrap; background: #f6f6f6; padding: .7em } summary { cursor: pointer }
 svg { max-width: 100%; min-width: 480px; height: auto; stroke-linecap: round; stroke-linejoin: round }
 @media screen and (max-width: 800px) { svg { min-width: 760px } }
@@ -67,12 +69,13 @@ def page(result: Result, drawings: Mapping[str, Drawing]) -> str:
 def _verdict(result: Result) -> str:
     heading = "Verdict: doubtful. Read these before using the numbers"
     if result.status == "ok":
-        heading = "Verdict: the fit passed its checks"
+        found = result.posterior.model_error is not None and result.posterior.model_error.found
+        heading = "Verdict: the fit passed its checks" + ", and found error in the equations" * found
     body = _items(result.warnings)
     if result.posterior.model_error is not None:
         body += _text(result.posterior.model_error.verdict)
     else:
-        body += _text(f"{beta_lines(result)[0]}. The equations themselves were not tested.")
+        body += _text(NO_VERDICT)
     body += _items(result.notes)
     if result.baseline is not None and result.baseline.posterior.method != result.posterior.method:
         body += _items(f"Baseline: {warning}" for warning in result.baseline.warnings)
@@ -110,7 +113,7 @@ def _residuals(result: Result) -> str:
 
 def _model_error(result: Result) -> str:
     error = result.posterior.model_error
-    body = _text(error.verdict if error else "β was not learned. Leave out beta= to test the equations.")
+    body = _text(error.verdict if error else NO_VERDICT)
     body += _items(beta_lines(result))
     if result.posterior.discrepancy:
         body += _text(

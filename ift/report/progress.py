@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TextIO
 
 from ift.inference.hooks import Progress, silent
@@ -33,8 +33,9 @@ class ProgressLine:
         if fraction is not None:
             bar = f" [{'#' * round(_BAR * fraction):<{_BAR}}]" if self._live else ""
             line += f"{bar} {fraction:.0%}"
-        self._stream.write(f"\r{line[:79]:<{self._width}}" if self._live else f"{line}\n")
-        self._stream.flush()
+        with suppress(OSError):  # a closed log must not end the fit
+            self._stream.write(f"\r{line[:79]:<{self._width}}" if self._live else f"{line}\n")
+            self._stream.flush()
         self._width = len(line[:79])
 
     def close(self) -> None:
