@@ -6,7 +6,7 @@ compiled kernel serves every record of a model.
 
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,26 +18,13 @@ from ift.arrays import Floats
 from ift.data.experiment import Experiment
 from ift.inference.batches import map_batches, pad_rows
 from ift.inference.problem import Problem
+from ift.inference.steppers import Slope, Stepper, dormand_prince, rosenbrock
 from ift.model.model import Model
 
 LANES = 128  # draws a call
 LEGS = 256  # stretches of time a call
-SMALLEST_STEP = 1e-7  # of a leg; lets a state leave exactly zero, where relative error means nothing
-
-# The Dormand-Prince 5(4) pair. The last row of weights is the solution.
-_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
-_WEIGHTS = np.array(
-    [
-        [0, 0, 0, 0, 0, 0],
-        [1 / 5, 0, 0, 0, 0, 0],
-        [3 / 40, 9 / 40, 0, 0, 0, 0],
-        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
-        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0],
-        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
-        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
-    ]
-)
-_ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+STIFF_SHARE = 0.25
+SMALLEST_STEP = 1e-9  # of a leg; lets a state leave exactly zero, where relative error means nothing
 
 
 class Legs(NamedTuple):
@@ -69,9 +56,7 @@ class Solution(NamedTuple):
     steps: Floats  # (draws,)
 
 
-def _advance(
-    slope: Callable[[Array, Array], Array], lanes: Lanes, length: Array, log: Array, limits: Array
-) -> Lanes:
+def _advance(stepper: Stepper, slope: Slope, lanes: Lanes, length: Array, log: Array, limits: Array) -> Lanes:
     """Carry every lane across one leg. `slope` takes the time since the leg began."""
     tolerance, most_steps = limits
 
@@ -81,15 +66,7 @@ def _advance(
         last = lanes.step >= length - elapsed
         h = jnp.where(last, length - elapsed, lanes.step)
 
-        # A loop, because XLA would recompute earlier stages inside each later one.
-        def stage(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            slopes, weights = carry[0], jnp.asarray(_WEIGHTS)[index]
-            z = lanes.z + h[None] * sum(weights[j] * slopes[j] for j in range(len(weights)))
-            new = slope(elapsed + jnp.asarray(_TIMES)[index] * h, z)
-            return jax.lax.dynamic_update_index_in_dim(slopes, new, index, 0), z
-
-        slopes, z = jax.lax.fori_loop(0, len(_TIMES), stage, (jnp.zeros((len(_TIMES), *lanes.z.shape)), lanes.z))
-        error = h[None] * sum(w * k for w, k in zip(_ERROR, slopes, strict=True) if w)
+        z, error = stepper(slope, elapsed, lanes.z, h)
         size = jnp.where(log, 1.0, jnp.maximum(jnp.abs(z), jnp.abs(lanes.z)) + 1e-4 * lanes.peak + 1e-300)
         ratio = jnp.sum((error / (tolerance * size)) ** 2, axis=0)
         ratio = jnp.where(ratio < 1e30, ratio, 1e30)
@@ -116,7 +93,7 @@ def _advance(
 
 
 @lru_cache(maxsize=32)
-def _kernel(model: Model) -> Callable[..., tuple[Lanes, Array]]:
+def _kernel(model: Model, stepper: Stepper) -> Callable[..., tuple[Lanes, Array]]:
     field = jax.vmap(model.field, in_axes=(0, 1, 1, 1), out_axes=1)
     add_dose = jax.vmap(model.add_dose, in_axes=(1, None), out_axes=1)
     score = jax.vmap(model.log_likelihood, in_axes=(None, 1, 1, None, None, None))
@@ -136,7 +113,7 @@ def _kernel(model: Model) -> Callable[..., tuple[Lanes, Array]]:
                 return field(t, z, values, known) + push[index]
 
             lanes = lanes._replace(z=add_dose(lanes.z, leg.dose))
-            lanes = _advance(slope, lanes, length, jnp.asarray(log), limits)
+            lanes = _advance(stepper, slope, lanes, length, jnp.asarray(log), limits)
             row = score(leg.end, lanes.z, values, leg.known_at_end, leg.columns, leg.measured)
             return lanes._replace(log_likelihood=lanes.log_likelihood + row), jax.lax.dynamic_update_index_in_dim(paths, lanes.z, index, 0)
 
@@ -177,12 +154,14 @@ class Flow:
         self,
         values: Floats,
         start: Floats,
-        tolerance: float = 1e-7,
-        most_steps: float = 20_000,
+        tolerance: float,
+        most_steps: float,
         keep_paths: bool = True,
         noise: tuple[Floats, np.random.Generator] | None = None,
+        stiff: bool = False,
     ) -> Solution:
         """`most_steps` is for each leg. `noise` is the sd of white noise on each state, and its source."""
+        kernel = _kernel(self.model, rosenbrock if stiff else dormand_prince)
         limits = np.array([tolerance, most_steps], dtype=float)
         seeds = noise[1].integers(2**63, size=len(values)) if noise else np.zeros(0, int)
 
@@ -195,7 +174,7 @@ class Flow:
             for index, legs in enumerate(self.blocks):
                 kept = self.kept[index * LEGS : (index + 1) * LEGS]
                 push = next(pushes) if pushes else _no_push(len(z))
-                state, paths = _kernel(self.model)(state, lane_values, legs, push, len(kept), limits)
+                state, paths = kernel(state, lane_values, legs, push, len(kept), limits)
                 if keep_paths:
                     pieces.append(np.asarray(paths)[: len(kept), :, :count][kept])
             failed = ~np.isfinite(np.asarray(state.z)).all(axis=0)
@@ -204,6 +183,12 @@ class Flow:
             return Solution(np.concatenate(pieces).transpose(2, 0, 1), log_likelihood[:count], steps[:count])
 
         return Solution(*map_batches(solve_batch, len(values), LANES))
+
+    def solve_any(self, values: Floats, start: Floats, **options: Any) -> Solution:
+        """As `solve`, turning to the stiff solver if the explicit one runs out of steps for many draws."""
+        solution = self.solve(values, start, **options)
+        exhausted = np.isnan(solution.log_likelihood) & (solution.steps >= options["most_steps"])
+        return self.solve(values, start, **options, stiff=True) if exhausted.mean() > STIFF_SHARE else solution
 
     def _pushes(self, diffusion: Floats, seed: int) -> Iterator[Floats]:
         """White noise held constant on each leg, with the variance that it would add over the leg."""
@@ -238,5 +223,6 @@ def solve_paths(
         padded = (pad_rows(values[first : first + LANES], LANES) for first in range(0, len(values), LANES))
         start = np.concatenate([initial(batch, known) for batch in padded])[: len(values)]
     noise = None if diffusion is None else (diffusion, rng or np.random.default_rng())
-    paths = Flow(problem, experiment, times).solve(values, start, noise=noise).paths
+    flow = Flow(problem, experiment, times)
+    paths = flow.solve_any(values, start, tolerance=1e-7, most_steps=2000, noise=noise).paths
     return np.concatenate([start[:, None], paths], axis=1)

@@ -23,6 +23,7 @@ class Problem:
             [
                 [start, end],
                 self.model.breaks,
+                experiment.breaks,
                 experiment.dose_times,
                 *(series.times for series in experiment.inputs),
             ]

@@ -13,6 +13,8 @@ from ift.inference.structured.system import joint_system, linearise_unknowns, on
 
 LONGEST_STEP = 2.0  # in prior standard deviations
 NEGLIGIBLE_DAMPING = 1e-2
+MOST_CORRECTIONS = 4
+PATIENCE = 6  # iterations over which progress is judged
 FROZEN = 1e10  # multiplies the diagonal of coefficients that must not move
 
 
@@ -21,7 +23,7 @@ class Quadratic:
     """The Gauss-Newton model of the energy at each point of a batch, with the path eliminated."""
 
     energy: Floats
-    physics: Floats
+    physics: Floats  # βH, less what one more step would take off it
     information: Floats  # (batch, states)
     half_log_determinant: Floats  # of the path's matrix
     blocks: Floats  # (batch, experiments, unknowns, unknowns): the precision of u, as an arrow
@@ -68,9 +70,10 @@ class _Linearisation:
             energy + blocks.sum(axis=(1, 2, 3)) + self.gradient.sum(axis=(1, 2))
         )
         blocks[broken], self.gradient[broken] = np.eye(u.shape[2]), 0.0
+        physics = system.path.physics.sum(axis=1)
         self.quadratic = Quadratic(
             np.where(broken, np.inf, energy),
-            system.path.physics.sum(axis=1),
+            np.maximum(physics - self.path_gain, physics / 100),
             system.information,
             self.cholesky.log_diagonal().sum(axis=1),
             blocks,
@@ -97,17 +100,20 @@ class Options:
     frozen: Bools | None = None  # states whose paths do not move
     tolerance: float = 0.3  # nats still to be gained
     most_iterations: int = 50
+    margin: float = np.inf  # a start is given up when it is not closing in to within this of the best
+    best_known: float = np.inf  # the least energy that earlier starts reached
 
 
 def descend(mesh: Mesh, path: Floats, u: Floats, options: Options) -> Descent:
     """At large β a good step still leaves the curved set of ODE solutions, and so raises the energy at first.
 
-    Such a step is therefore judged only after up to two corrections of the path alone.
+    Such a step is therefore judged only after a few corrections of the path alone.
     """
     count = len(u)
     trial_path, trial_u, path, u = path.copy(), u.copy(), path.copy(), u.copy()
     damping, next_damping, corrections = np.zeros(count), np.zeros(count), np.zeros(count, int)
     converged, rows, best = np.zeros(count, bool), np.arange(count), None
+    history, damped = [], np.zeros(count, bool)
     for iteration in range(1, options.most_iterations + 1):
         here = trial_path[rows]
         linear = _Linearisation(mesh, here, trial_u[rows], options, damping[rows])
@@ -115,14 +121,14 @@ def descend(mesh: Mesh, path: Floats, u: Floats, options: Options) -> Descent:
         best = best or Quadratic(*(np.copy(getattr(linear.quadratic, f.name)) for f in fields(Quadratic)))
         reference = best.energy[rows]
         better = np.isfinite(energy) & (energy <= reference + 1e-12 * np.abs(reference))
-        correcting = ~better & (corrections[rows] < 2) & (energy - linear.path_gain < reference)
+        correcting = ~better & (corrections[rows] < MOST_CORRECTIONS) & (energy - 1.02 * linear.path_gain < reference)
         rejected = rows[~better & ~correcting]
         path_step, u_step, gain = linear.step(correcting)
 
         moved = rows[better]
         improved = rows[better & (energy < reference)]
         best.put(moved, linear.quadratic, better)
-        path[moved], u[moved] = here[better], trial_u[moved]
+        path[moved], u[moved], damped[moved] = here[better], trial_u[moved], damping[moved] > 0
         length = ((path_step / options.scales) ** 2).mean(axis=(1, 2, 3)) + (u_step**2).sum(axis=2).mean(
             axis=1
         )
@@ -140,9 +146,17 @@ def descend(mesh: Mesh, path: Floats, u: Floats, options: Options) -> Descent:
         throttled = rows[settled & (damping[rows] * length > 0.1 * gain) & (gain > 1e-3 * options.tolerance)]
         converged[throttled] = False
         rows = rows[~converged[rows] & np.isfinite(best.energy[rows])]
+        history.append(best.energy.copy())
+        if len(history) > PATIENCE:
+            behind = best.energy - min(best.energy.min(), options.best_known) - options.margin
+            rows = rows[(behind < 5 * (history[-1 - PATIENCE] - best.energy) + 1e-9)[rows]]
         if not len(rows):
             break
     assert best is not None
+    if (rows := np.flatnonzero(damped & (best.energy < best.energy.min() + options.margin))).size:
+        # Damping would spoil the determinants.
+        plain = _Linearisation(mesh, path[rows], u[rows], options, np.zeros(len(rows))).quadratic
+        best.put(rows[np.isfinite(plain.energy)], plain, np.isfinite(plain.energy))
     return Descent(path, u, best, converged, iteration)
 
 

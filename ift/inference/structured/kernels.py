@@ -81,6 +81,7 @@ class ElementKernels:
         shapes = [(element.size, states), (unknowns,), (states,), (), (), (known,), (known,), (states,)]
         block = element.size * states
         self.residual = Kernel(self._residual, shapes, _chunk(4 * block, 1024))
+        self.error = Kernel(self._error, shapes, _chunk(block**2, 256))
         self.jacobian = Kernel(self._jacobian, shapes, _chunk(block**2, 256))
         self.path = Kernel(self._path, shapes, _chunk(block**2, 1024))
         self.joint = Kernel(self._joint, shapes, _chunk((block + unknowns) ** 2, 256))
@@ -98,15 +99,21 @@ class ElementKernels:
     def _field(self, function: Callable[..., Array], arguments: tuple) -> Array:
         return jax.vmap(function, in_axes=(0, 0, None, 0))(*arguments)
 
-    def _residual(self, window: Array, values: Array, precision: Array, *place: Array) -> tuple[Array, ...]:
-        """r, and for a spline how far r strays between the points that H sees."""
-        points = self.element.points
-        probes = PROBES if self.element.collocates else np.zeros(0)
-        slope, arguments = self._at(np.concatenate([points, probes]), window, values, *place)
+    def _residual(self, window: Array, values: Array, precision: Array, *place: Array) -> tuple[Array]:
+        slope, arguments = self._at(self.element.points, window, values, *place)
+        return (slope - self._field(self.model.field, arguments),)
+
+    def _error(self, window: Array, values: Array, precision: Array, *place: Array) -> tuple[Array]:
+        """For a spline, the error in each state caused by the part of r between the points that H sees."""
+        points, width = self.element.points, place[1]
+        slope, arguments = self._at(np.concatenate([points, PROBES]), window, values, *place)
         residual, probed = jnp.split(slope - self._field(self.model.field, arguments), [len(points)])
-        if not self.element.collocates:
-            return residual, jnp.zeros_like(precision)
-        return residual, jnp.abs(probed - _apply(lagrange(points)(probes)[0], residual)).max(axis=0)
+        unseen = width * (probed - _apply(lagrange(points)(PROBES)[0], residual))
+        # A stiff direction forgets a push long before the element ends.
+        t, z, _, known = arguments
+        middle = len(points) // 2
+        gain = jax.jacfwd(self.model.field, 1)(t[middle], z[middle], values, known[middle])
+        return (jnp.abs(jnp.linalg.solve(np.eye(len(gain)) - width / 8 * gain, unseen.T)).max(axis=1),)
 
     def _linearise(self, window: Array, values: Array, *place: Array) -> tuple[Array, Array, tuple]:
         """r (points, states) and its Jacobian (points, states, functions · states)."""

@@ -1,6 +1,7 @@
 """The marginal density at β = inf, where the prior holds one path, the ODE's solution, and Z drops out."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from ift.inference.structured.system import on_rows
 
 AGREEMENT = 0.2  # nats between the fits of the spline and of the solved path
 USABLE_AGREEMENT = 3.0
-STEPS_AN_ELEMENT = 100  # beyond this the ODE is stiff, and the implicit spline is the cheaper solver
+STEPS_AN_ELEMENT = 100  # beyond this the ODE is stiff, and an implicit solver is cheaper
 
 
 @dataclass(eq=False)
@@ -24,14 +25,19 @@ class LimitDensity:
     flows: list[Flow]
     tolerance: float
     most_steps: float
+    stiff: bool = False
     batch: int = LANES
     cheap: bool = True
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"tolerance": self.tolerance, "most_steps": self.most_steps, "stiff": self.stiff}
 
     def solve(self, x: Floats, keep_paths: bool = False) -> tuple[Floats, list[Solution]]:
         values, start, terms = self.coordinates.constrain(x)
         impossible = np.isneginf(terms).any(axis=1)
         solutions = [
-            flow.solve(values[:, index], start[:, index], self.tolerance, self.most_steps, keep_paths)
+            flow.solve(values[:, index], start[:, index], keep_paths=keep_paths, **self.options)
             for index, flow in enumerate(self.flows)
         ]
         terms[:, 1:] += np.column_stack([solution.log_likelihood for solution in solutions])
@@ -49,7 +55,7 @@ class LimitDensity:
 
 
 def limit_density(search: Search) -> tuple[LimitDensity, list[Peak]] | None:
-    """None where solving from the initial state cannot follow the modes: under chaos, or stiffness."""
+    """None where solving from the initial state cannot follow the modes: under chaos."""
     problem, modes = search.problem, search.rivals()
     coordinates = Coordinates(problem, BetaPrior(np.inf, np.inf), np.ones(len(search.held), bool), modes[0].u)
     flows = [Flow(problem, run, np.append(run.start, run.times), scored=True) for run in problem.experiments]
@@ -58,14 +64,17 @@ def limit_density(search: Search) -> tuple[LimitDensity, list[Peak]] | None:
     peaks, steps = [], 0.0
     for mode in modes:
         gap, taken = _disagreement(density, search, mode)
+        if taken >= most_steps and not density.stiff:
+            density = replace(density, stiff=True, tolerance=10 * density.tolerance)
+            gap, taken = _disagreement(density, search, mode)
         for _ in range(3):
-            if gap < AGREEMENT or not taken <= most_steps or 2 * len(mode.mesh) > search.guide.max_knots:
+            if gap < AGREEMENT or 2 * len(mode.mesh) > search.guide.max_knots:
                 break
             density, mode, before = density.tightened(), _sharpened(search, mode), gap
             gap, taken = _disagreement(density, search, mode)
             if not gap < before / 2:
                 break
-        if not (gap < USABLE_AGREEMENT and taken <= most_steps):
+        if not gap < USABLE_AGREEMENT:
             return None
         steps = max(steps, taken)
         centre = coordinates.pack(mode.u, np.zeros(0))

@@ -40,9 +40,7 @@ def realise(density: LaplaceDensity | LimitDensity, x: Floats, rng: np.random.Ge
     paths = []
     for index, (run, when) in enumerate(zip(problem.experiments, times, strict=True)):
         first = start[chosen, index]
-        solved = Flow(problem, run, when).solve(
-            values[chosen, index], first, density.tolerance, 2 * density.most_steps
-        )
+        solved = Flow(problem, run, when).solve(values[chosen, index], first, **density.options)
         paths.append(np.concatenate([first[:, None], solved.paths], axis=1))
     return _finite(problem, Realisation(values, (), chosen), times, paths)
 

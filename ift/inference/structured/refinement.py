@@ -16,7 +16,7 @@ def pieces_needed(mesh: Mesh, point: Point, scales: Floats, tolerance: float, cl
     The error is the part of ẋ − f that H's quadrature does not see. Model error is smooth between
     measurements and H does see it, so it neither asks for knots nor hides their lack.
     """
-    unseen = on_elements(element_kernels(mesh.problem.model, mesh.element).residual, mesh, point)[1]
-    error = np.nan_to_num(unseen / scales, nan=np.inf).max(axis=(0, 2)) * mesh.width
+    (error,) = on_elements(element_kernels(mesh.problem.model, mesh.element).error, mesh, point)
+    error = np.nan_to_num(error / scales, nan=np.inf).max(axis=(0, 2))
     pieces = (error / tolerance) ** (1 / mesh.element.size)
     return np.clip(pieces, 0.5, MOST_PIECES) if clip else pieces

@@ -18,7 +18,7 @@ from ift.inference.structured.kernels import row_kernels, unknown_kernels
 from ift.inference.structured.mesh import Mesh
 from ift.inference.structured.partition import log_partition
 from ift.inference.structured.refinement import pieces_needed
-from ift.inference.structured.starts import Starter, Starts, given_scales, rounded_scale
+from ift.inference.structured.starts import Starter, Starts, given_scales, scale_of
 from ift.inference.structured.system import Point, on_rows
 from ift.settings.structured import Structured
 
@@ -140,8 +140,8 @@ class Search:
         return self.best(True)[1].evidence - self.best(False)[1].evidence
 
     def _sizes(self, paths: Floats) -> Floats:
-        sizes = np.median(np.abs(paths[:, :, 0]).max(axis=1), axis=0)
-        return np.array([rounded_scale(size) for size in sizes])
+        scales = [[scale_of(state) for state in path[:, 0].T] for path in paths]
+        return np.quantile(scales, 0.5, axis=0, method="lower")
 
     def _settle_scales(self, unsettled: np.ndarray, learning: bool) -> None:
         """Scales of hidden states come from the first fit, and β means nothing until they are fixed."""
@@ -181,16 +181,23 @@ class Search:
                 self.mesh, path, u, Options(beta, self.scales, held, self.starter.measured, 1.0)
             )
             path, u = matched.path, matched.u
+        below: list[tuple[Lineage, Mode]] = []
         for rung in range(MOST_RUNGS):
             rigid = self.rigid_beta(information)
             modes = self._rung(path, u, beta, refit_noise=beta >= 1e-4 * rigid)
             alive = self._merge(list(zip(lineages, modes, strict=True)), beta)
-            if not alive:
+            alive = [(lineage, mode) for lineage, mode in alive if not self._stalled(lineage, mode)]
+            if math.isinf(self.target) and below and self._lost_precision(below[0][1], alive):
+                for lineage in lineages:
+                    lineage.rungs.pop(beta, None)
+                self._finish([pair for pair in below if pair[0] in self.lineages])
+                return
+            if not (below := alive):
                 return
             leader = alive[0][1]
             information = leader.information
             rigid_now = self.rigid_beta(information)
-            solved = beta >= rigid_now / 10 and (leader.physics < 0.05 or beta >= 1e3 * rigid_now)
+            solved = beta >= rigid_now / 10 and (leader.physics < 0.1 or beta >= 1e3 * rigid_now)
             if beta >= self.target or (solved and math.isinf(self.target)) or rung == MOST_RUNGS - 1:
                 self._finish(alive)
                 return
@@ -202,11 +209,11 @@ class Search:
 
     def _rung(self, path: Floats, u: Floats, beta: float, refit_noise: bool) -> list[Mode]:
         """The noise is refitted only once the path is too stiff to pass through every measurement."""
-        options = Options(beta, self.scales, self.held)
+        options = Options(beta, self.scales, self.held, margin=self._margin(), best_known=self._leading(np.inf, beta))
         found = descend(self.mesh, path, u, options)
         for _ in range(8 if self.adaptive else 0):
             energy = found.quadratic.energy
-            near = energy < energy.min() + self._margin()
+            near = energy < self._leading(energy.min(), beta) + self._margin()
             if not near.any():
                 break
             information = float(found.quadratic.information[energy.argmin()] @ self.scales**2) + 1e-300
@@ -239,6 +246,22 @@ class Search:
         rows = zip(found.path, found.u, zip(*columns, strict=True), strict=True)
         return [Mode(self.mesh, path, u, beta, *rest) for path, u, rest in rows]
 
+    @staticmethod
+    def _lost_precision(below: Mode, alive: list[tuple[Lineage, Mode]]) -> bool:
+        """Once the path all but solves the ODE the evidence is level, unless rounding has swamped the data."""
+        return below.physics < 1 and bool(alive) and abs(alive[0][1].evidence - below.evidence) > 10
+
+    def _stalled(self, lineage: Lineage, mode: Mode) -> bool:
+        """The path has stopped moving, far from any solution, so that βH merely grows with β."""
+        below = [lineage.rungs[beta].physics for beta in sorted(lineage.rungs) if beta < mode.beta]
+        growing = len(below) > 1 and mode.physics > 7 * below[-1] > 49 * below[-2]
+        return growing and not mode.converged and mode.physics > 10 * self.observations + 1000
+
+    def _leading(self, energy: float, beta: float) -> float:
+        """The energy to keep up with. Earlier waves count for less, as their knots and noise may differ."""
+        known = (old.rungs[beta].energy + 3 * self._margin() for old in self.lineages if beta in old.rungs)
+        return min([energy, *known])
+
     def _margin(self) -> float:
         """How far behind the leader a start may fall and still be followed."""
         return 30 + 0.1 * self.observations
@@ -252,7 +275,7 @@ class Search:
             twin = next((old for old, seen in known + alive if seen.matches(mode, ~self.held)), None)
             if twin:
                 self._absorb(twin, lineage)
-            elif mode.energy < pairs[0][1].energy + self._margin():
+            elif mode.energy < self._leading(pairs[0][1].energy, beta) + self._margin():
                 lineage.rungs[beta] = mode
                 alive.append((lineage, mode))
                 self.lineages += [] if lineage in self.lineages else [lineage]

@@ -53,15 +53,18 @@ def given_scales(problem: Problem) -> Floats:
     scales, measured = np.full(len(problem.model.states), np.nan), measured_states(problem)
     for column, observation in enumerate(problem.model.observations):
         if observation.state is not None and measured[observation.state]:
-            values = np.abs(np.concatenate([run.measured[:, column] for run in problem.experiments]))
-            scales[observation.state] = rounded_scale(np.nanquantile(values, 0.95) or np.nanmax(values))
+            values = np.concatenate([run.measured[:, column] for run in problem.experiments])
+            scales[observation.state] = scale_of(np.nanquantile(values, [0.02, 0.98]))
     for index, state in enumerate(problem.model.states):
         scales[index] = 1.0 if state.log else state.scale or scales[index]
     return scales
 
 
-def rounded_scale(size: float) -> float:
-    return float(f"{size:.2g}") if 0 < size < np.inf else 1.0
+def scale_of(values: Floats) -> float:
+    """The range over which a state moves, at most its size. One that hardly moves gets a hundredth of that."""
+    size = np.abs(values).max()
+    scale = np.clip(np.ptp(values), size / 100, size)
+    return float(f"{scale:.2g}") if 0 < scale < np.inf else 1.0
 
 
 class Starter:
@@ -117,7 +120,7 @@ class Starter:
         def solve(index: int, times: Floats) -> Floats:
             distinct, inverse = np.unique(times, return_inverse=True)
             flow = Flow(self.problem, self.problem.experiments[index], distinct)
-            paths = flow.solve(values[:, index], start[:, index], **ROUGH_SOLVE).paths  # type: ignore[arg-type]
+            paths = flow.solve_any(values[:, index], start[:, index], **ROUGH_SOLVE).paths
             paths = np.concatenate([start[:, index, None], paths], axis=1)
             last = np.maximum(np.isfinite(paths).all(axis=2).sum(axis=1) - 1, 0)
             return paths[np.arange(len(u))[:, None], np.minimum(inverse, last[:, None])]
@@ -133,9 +136,9 @@ class Starter:
         score = np.zeros(len(u))
         for index, run in enumerate(self.problem.experiments):
             flow = Flow(self.problem, run, np.append(run.start, run.times), scored=True)
-            score += flow.solve(
+            score += flow.solve_any(
                 values[:, index], start[:, index], keep_paths=False, **ROUGH_SOLVE
-            ).log_likelihood  # type: ignore[arg-type]
+            ).log_likelihood
         return u[np.argsort(-np.nan_to_num(score, nan=-np.inf), kind="stable")[:count]]
 
     def _with_noise(self, mesh: Mesh, path: Floats, u: Floats) -> Starts:

@@ -13,7 +13,7 @@ import numpy as np
 from ift.arrays import Floats, Ints
 
 DRIVERS = 6  # the widest directions, whose products enter the shifts
-REACH = 3.5  # standard deviations at which the functions level off, so that the tails are not extrapolated
+REACH = 4.5  # standard deviations at which the functions level off, so that the tails are not extrapolated
 SIGNIFICANCE = 3.0  # a coefficient is dropped below this squared t statistic, and shrunk above it
 
 
@@ -28,8 +28,13 @@ def _terms(size: int) -> tuple[Ints, Ints]:
 
 
 def _features(y: Floats, terms: Ints) -> Floats:
-    levelled = np.vstack([REACH * np.tanh(y / REACH), np.ones(y.shape[1])])
+    levelled = np.vstack([y.clip(-REACH, REACH), np.ones(y.shape[1])])
     return levelled[terms[:, 0]] * levelled[terms[:, 1]] * levelled[terms[:, 2]]
+
+
+def _bounded(log_scale: Floats, typical: Floats) -> Floats:
+    """A proposal that is too narrow somewhere costs far more than one that is too wide."""
+    return np.clip(log_scale, typical - 0.7, typical + 2.5)
 
 
 def _sparse_regression(features: Floats, target: Floats, weights: Floats, variance: float | None) -> Floats:
@@ -79,7 +84,7 @@ class Transport:
                 # Scoring on absolute residuals, which outliers sway less than squares.
                 working = log_scale + np.minimum(residual * np.exp(-log_scale) / 0.8 - 1, 5)
                 log_scales[index, simple] = _sparse_regression(features[simple], working, weights, 0.7)
-                log_scale = log_scales[index] @ features
+                log_scale = _bounded(log_scales[index] @ features, log_scales[index, 0])
         return cls(centre, root, shifts, log_scales)
 
     def forward(self, x: Floats) -> tuple[Floats, Floats]:
@@ -88,7 +93,7 @@ class Transport:
             return x, np.zeros(len(x))
         y = np.linalg.solve(self.root, (x - self.centre).T)
         features = _features(y, _terms(len(y))[0])
-        log_scale = self.log_scales @ features
+        log_scale = _bounded(self.log_scales @ features, self.log_scales[:, :1])
         z = (y - self.shifts @ features) * np.exp(-log_scale)
         return z.T, -log_scale.sum(axis=0) - np.linalg.slogdet(self.root)[1]
 
@@ -98,6 +103,7 @@ class Transport:
         terms, last = _terms(z.shape[1])
         y, features = z.T.copy(), (last < 0)[:, None] * np.ones(len(z))
         for index in range(len(y)):
-            y[index] = self.shifts[index] @ features + y[index] * np.exp(self.log_scales[index] @ features)
+            log_scale = _bounded(self.log_scales[index] @ features, self.log_scales[index, 0])
+            y[index] = self.shifts[index] @ features + y[index] * np.exp(log_scale)
             features[last == index] = _features(y, terms[last == index])
         return self.centre + (self.root @ y).T
