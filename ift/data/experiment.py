@@ -1,6 +1,6 @@
 """One run of the system: what was measured, and what was done to it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -32,6 +32,7 @@ class Experiment:
     inputs: tuple[InputSeries, ...]
     dose_times: Floats  # (doses,) strictly increasing, at or after start
     dose_amounts: Floats  # (doses, states)
+    breaks: Floats = field(default_factory=lambda: np.zeros(0))  # periodic switches, or set by covariates
 
     @property
     def end(self) -> float:

@@ -12,6 +12,7 @@ from ift.arrays import Floats, Ints
 from ift.data.checks import check_measurements
 from ift.data.experiment import Experiment, InputSeries
 from ift.data.labels import natural_order
+from ift.data.switches import found_breaks
 from ift.data.table import Table, read_table
 from ift.errors import InputError
 from ift.model import limits
@@ -94,19 +95,21 @@ def _experiment(
     dose_times, slot = np.unique(times[is_dose], return_inverse=True)
     dose_amounts = np.zeros((len(dose_times), len(model.states)))
     np.add.at(dose_amounts, slot, amounts[is_dose])
+    covariates = np.array([_covariate(table, name, rows, which) for name in model.covariates])
     experiment = Experiment(
         label=label,
         start=start,
         times=times[is_measured],
         measured=measured[is_measured],
         columns=_matrix(table, model.columns, rows[is_measured]),
-        covariates=np.array([_covariate(table, name, rows, which) for name in model.covariates]),
+        covariates=covariates,
         inputs=tuple(
             _input(table, name, interpolation, rows, (start, end, end + forecast), which)
             for name, interpolation in zip(model.inputs, model.interpolations, strict=True)
         ),
         dose_times=dose_times,
         dose_amounts=dose_amounts,
+        breaks=found_breaks(model, covariates, start, end + forecast),
     )
     check_measurements(model, experiment, table, rows[is_measured])
     return experiment
