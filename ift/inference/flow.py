@@ -23,7 +23,7 @@ from ift.model.model import Model
 
 LANES = 128  # draws a call
 LEGS = 256  # stretches of time a call
-STIFF_SHARE = 0.25
+STIFF_SHARE = 0.5
 SMALLEST_STEP = 1e-9  # of a leg; lets a state leave exactly zero, where relative error means nothing
 
 
@@ -60,9 +60,12 @@ def _advance(stepper: Stepper, slope: Slope, lanes: Lanes, length: Array, log: A
     """Carry every lane across one leg. `slope` takes the time since the leg began."""
     tolerance, most_steps = limits
 
-    def attempt(carry: tuple[Lanes, Array, Array]) -> tuple[Lanes, Array, Array]:
-        lanes, elapsed, count = carry
-        running = elapsed < length
+    def unfinished(lanes: Lanes, elapsed: Array) -> Array:
+        return (elapsed < length) & (lanes.steps_taken < most_steps) & jnp.isfinite(lanes.z.sum(axis=0))
+
+    def attempt(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
+        lanes, elapsed = carry
+        running = unfinished(lanes, elapsed)
         last = lanes.step >= length - elapsed
         h = jnp.where(last, length - elapsed, lanes.step)
 
@@ -81,13 +84,9 @@ def _advance(stepper: Stepper, slope: Slope, lanes: Lanes, length: Array, log: A
             step=jnp.where(running, jnp.maximum(proposed, SMALLEST_STEP * length), lanes.step),
             steps_taken=lanes.steps_taken + running,
         )
-        return lanes, jnp.where(jnp.isfinite(z.sum(axis=0)), elapsed, length), count + 1
+        return lanes, elapsed
 
-    lanes, elapsed, _ = jax.lax.while_loop(
-        lambda carry: (carry[1].min() < length) & (carry[2] < most_steps),
-        attempt,
-        (lanes, jnp.where(jnp.isfinite(lanes.z.sum(axis=0)), 0.0, length), jnp.zeros(())),
-    )
+    lanes, elapsed = jax.lax.while_loop(lambda carry: unfinished(*carry).any(), attempt, (lanes, jnp.zeros(LANES)))
     z = jnp.where((elapsed < length)[None], jnp.nan, lanes.z)
     return lanes._replace(z=z, peak=jnp.maximum(lanes.peak, jnp.abs(z)))
 
@@ -160,9 +159,9 @@ class Flow:
         noise: tuple[Floats, np.random.Generator] | None = None,
         stiff: bool = False,
     ) -> Solution:
-        """`most_steps` is for each leg. `noise` is the sd of white noise on each state, and its source."""
+        """`most_steps` is beyond one for each leg. `noise` is the sd of white noise on each state, and its source."""
         kernel = _kernel(self.model, rosenbrock if stiff else dormand_prince)
-        limits = np.array([tolerance, most_steps], dtype=float)
+        limits = np.array([tolerance, most_steps + len(self.kept)], dtype=float)
         seeds = noise[1].integers(2**63, size=len(values)) if noise else np.zeros(0, int)
 
         def solve_batch(rows: slice) -> Solution:
@@ -224,5 +223,5 @@ def solve_paths(
         start = np.concatenate([initial(batch, known) for batch in padded])[: len(values)]
     noise = None if diffusion is None else (diffusion, rng or np.random.default_rng())
     flow = Flow(problem, experiment, times)
-    paths = flow.solve_any(values, start, tolerance=1e-7, most_steps=2000, noise=noise).paths
+    paths = flow.solve_any(values, start, tolerance=1e-7, most_steps=20_000 + 20 * len(times), noise=noise).paths
     return np.concatenate([start[:, None], paths], axis=1)

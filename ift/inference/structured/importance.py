@@ -100,7 +100,8 @@ def importance_sample(
             if worth >= goal or worth < bar * len(x):
                 break
             more = min(len(x) * (1.03 * goal / worth - 1), 4 * len(x) if density.cheap else 2 * pilot)
-        if worth >= goal and (k_hat := pareto_k(weights)) < WORST_K_HAT:
+        k_hat = pareto_k(weights)
+        if worth >= goal and k_hat < WORST_K_HAT and not proposal.outgrown_by(x, weights):
             chosen = resample(weights, 2 * goal, rng)
             inside = log_proposal > np.quantile(log_proposal[chosen], 0.05)
             diagnostics = {

@@ -104,13 +104,14 @@ class Walkers:
             leading = self.x[:, :count]
             if not near:
                 new = proposal.draw(self.rng, len(leading))
+                correction = proposal.log_density(leading) - proposal.log_density(new)
             elif number % 4:
-                fresh = np.minimum(0.6 * self.strides["leading"] * np.exp(self.rng.uniform(-0.7, 0.5, len(leading))), 1)
-                new = proposal.step(leading, fresh, self.rng)
+                fresh = 0.6 * self.strides["leading"] * np.exp(self.rng.uniform(-1.2, 0.5, len(leading)))
+                new, correction = proposal.step(leading, np.minimum(fresh, 0.9), self.rng)
             else:
                 # A move that owes nothing to the proposal, for where that is poor.
                 new = leading + self._difference(moves.history[:, :count], "leading") / 2
-            correction = proposal.log_density(leading) - proposal.log_density(new) if not near or number % 4 else 0.0
+                correction = np.zeros(len(new))
             self._propose(moves.join(new, moves.own(self.x)), correction, "leading" if near else None)
         if moves.own_centre.size:
             self._move_own(moves, independent=number % 3 != 2)
@@ -153,7 +154,8 @@ class Walkers:
     def adapt(self) -> None:
         """Tune the strides, and bring back chains that are stranded far below the rest."""
         for name, rates in self.rates.items():
-            self.strides[name] *= np.clip(np.mean(rates) / 0.25, 0.3, 1.5) if rates else 1.0
+            change = np.clip(np.mean(rates) / 0.25, 0.3, 1.5) if rates else 1.0
+            self.strides[name] = min(self.strides[name] * change, 1.2)
             rates.clear()
         height = np.nan_to_num(self.terms.sum(axis=1), nan=-np.inf, neginf=-np.inf)
         finite = np.isfinite(height)

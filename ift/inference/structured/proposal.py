@@ -1,6 +1,6 @@
 """What the samplers draw from: a mixture of Student-t distributions, behind a map that straightens it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,14 +9,22 @@ from ift.inference.structured.coordinates import Peak
 from ift.inference.structured.mixture import Mixture
 from ift.inference.structured.transport import Transport
 
-MOST_FITTED = 4000  # draws
+MOST_FITTED = 3000  # draws
+SCOUT_SHARE, SCOUT_REACH, SCOUT_SLACK = 0.2, 1.6, 0.3
+MOST_GROWTH = 1.25  # in a standard deviation
+
+
+def _log_density(mixture: Mixture, transport: Transport, x: Floats) -> Floats:
+    z, log_jacobian = transport.forward(x)
+    return mixture.log_density(z) + log_jacobian
 
 
 @dataclass(frozen=True)
 class Proposal:
     mixture: Mixture
     transport: Transport
-    covariance: Floats | None  # the last estimate for a single peak; None with several, which no one map suits
+    # For a single peak, its covariance and the last estimate of the posterior's. No one map suits several.
+    covariances: tuple[Floats, Floats] | None
 
     @classmethod
     def around(cls, peaks: list[Peak], size: int) -> "Proposal":
@@ -25,7 +33,7 @@ class Proposal:
         log_masses = np.array([peak.log_mass for peak in peaks])
         centres = np.stack([peak.centre[:size] for peak in peaks])
         mixture = Mixture.of(np.exp(log_masses - log_masses.max()), centres, roots)
-        return cls(mixture, Transport.identity(size), roots[0] @ roots[0].T if len(peaks) == 1 else None)
+        return cls(mixture, Transport.identity(size), (roots[0] @ roots[0].T,) * 2 if len(peaks) == 1 else None)
 
     @property
     def size(self) -> int:
@@ -35,16 +43,28 @@ class Proposal:
     def centres(self) -> Floats:
         return self.transport.backward(self.mixture.centres)
 
-    def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        return self.transport.backward(self.mixture.draw(rng, count))
+    def _scout(self) -> tuple[Mixture, Transport]:
+        """Reaches further along a ridge, and allows for the map being wrong there."""
+        reach = np.where(np.arange(self.size) < 3, SCOUT_REACH, 1.0)
+        return Mixture(np.ones(1), np.zeros((1, self.size)), np.diag(reach)[None]), replace(self.transport, slack=SCOUT_SLACK)
 
-    def step(self, x: Floats, fresh: Floats, rng: np.random.Generator) -> Floats:
-        """See `Mixture.step`."""
-        return self.transport.backward(self.mixture.step(self.transport.forward(x)[0], fresh, rng))
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        x = self.transport.backward(self.mixture.draw(rng, count))
+        if self.transport.shifts.size:
+            scouts, (mixture, transport) = rng.random(count) < SCOUT_SHARE, self._scout()
+            x[scouts] = transport.backward(mixture.draw(rng, int(scouts.sum())))
+        return x
 
     def log_density(self, x: Floats) -> Floats:
-        z, log_jacobian = self.transport.forward(x)
-        return self.mixture.log_density(z) + log_jacobian
+        main = _log_density(self.mixture, self.transport, x)
+        if not self.transport.shifts.size:
+            return main
+        return np.logaddexp(np.log1p(-SCOUT_SHARE) + main, np.log(SCOUT_SHARE) + _log_density(*self._scout(), x))
+
+    def step(self, x: Floats, fresh: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """`Mixture.step` behind the map, and the term that it adds to the log of the Metropolis ratio."""
+        new = self.transport.backward(self.mixture.step(self.transport.forward(x)[0], fresh, rng))
+        return new, _log_density(self.mixture, self.transport, x) - _log_density(self.mixture, self.transport, new)
 
     def refitted(self, x: Floats, weights: Floats, worth: float, rng: np.random.Generator) -> "Proposal":
         """To weighted draws that are worth `worth` independent ones."""
@@ -54,10 +74,26 @@ class Proposal:
             kept = rng.random(len(x)) * floor < weights
             x, weights = x[kept], floor[kept]
         weights = worth * weights / weights.sum()
-        if self.covariance is None:
+        if self.covariances is None:
             return Proposal(self.mixture.refitted(x, weights, rng), self.transport, None)
-        gaps, strength = x - weights @ x / worth, 2.0 + self.size
-        covariance = ((gaps.T * weights) @ gaps + strength * self.covariance) / (worth + strength)
-        transport = Transport.fitted(x, weights, covariance * (1 + 1e-13 * np.eye(self.size)))
+        (at_peak, before), strength = self.covariances, 2.0 + self.size
+        gaps = x - weights @ x / worth
+        covariance = ((gaps.T * weights) @ gaps + strength * before) / (worth + strength)
+        covariance *= 1 + 1e-13 * np.eye(self.size)
+        # A ridge that bends a lot is wide overall in a direction that is narrow at its peak.
+        bases = (np.linalg.svd(shape)[0] for shape in (at_peak, covariance))
+        maps = [Transport.fitted(x, weights, covariance, directions) for directions in bases]
+        transport = max(maps, key=lambda transport: transport.fit_to(x, weights))
         standard = Mixture(np.ones(1), np.zeros((1, self.size)), np.eye(self.size)[None])
-        return Proposal(standard.refitted(transport.forward(x)[0], weights, rng), transport, covariance)
+        mixture = standard.refitted(transport.forward(x)[0], weights, rng)
+        return Proposal(mixture, transport, (at_peak, covariance))
+
+    def outgrown_by(self, x: Floats, weights: Floats) -> bool:
+        """Whether new draws, with weights that sum to 1, spread clearly wider than those it was fitted to.
+
+        Then each fit is still reaching further along a ridge, however even the weights may look.
+        """
+        if self.covariances is None or not self.transport.shifts.size:
+            return False
+        variance = weights @ (x - weights @ x) ** 2
+        return bool(np.any(variance > MOST_GROWTH**2 * np.diag(self.covariances[1])))

@@ -1,6 +1,6 @@
 """Where the search begins: paths drawn through the data, and solutions for draws from the priors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from ift.inference.structured.kernels import unknown_kernels
 from ift.inference.structured.mesh import Mesh
 from ift.inference.structured.system import known_at_start
 
-ROUGH_SOLVE = {"tolerance": 1e-3, "most_steps": 200}
 # A value predicted from its neighbours misses by more than the noise, so such residuals are shrunk.
 RESIDUAL_SHRINKAGE = 0.7
 
@@ -71,6 +70,8 @@ class Starter:
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
         self.problem, self.model, self.rng = problem, problem.model, rng
         self.measured = measured_states(problem)
+        rows = max(len(run.times) for run in problem.experiments)
+        self.rough: dict[str, Any] = {"tolerance": 1e-3, "most_steps": 600 + 5 * rows}
         self.curves: list[dict[int, tuple[Floats, Floats]]] = [{} for _ in problem.experiments]
         centres = []
         for curves, run in zip(self.curves, problem.experiments, strict=True):
@@ -120,7 +121,7 @@ class Starter:
         def solve(index: int, times: Floats) -> Floats:
             distinct, inverse = np.unique(times, return_inverse=True)
             flow = Flow(self.problem, self.problem.experiments[index], distinct)
-            paths = flow.solve_any(values[:, index], start[:, index], **ROUGH_SOLVE).paths
+            paths = flow.solve_any(values[:, index], start[:, index], **self.rough).paths
             paths = np.concatenate([start[:, index, None], paths], axis=1)
             last = np.maximum(np.isfinite(paths).all(axis=2).sum(axis=1) - 1, 0)
             return paths[np.arange(len(u))[:, None], np.minimum(inverse, last[:, None])]
@@ -137,7 +138,7 @@ class Starter:
         for index, run in enumerate(self.problem.experiments):
             flow = Flow(self.problem, run, np.append(run.start, run.times), scored=True)
             score += flow.solve_any(
-                values[:, index], start[:, index], keep_paths=False, **ROUGH_SOLVE
+                values[:, index], start[:, index], keep_paths=False, **self.rough
             ).log_likelihood
         return u[np.argsort(-np.nan_to_num(score, nan=-np.inf), kind="stable")[:count]]
 

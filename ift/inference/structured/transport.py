@@ -56,27 +56,29 @@ class Transport:
     root: Floats  # x = centre + root y
     shifts: Floats  # (size, terms)
     log_scales: Floats
+    slack: float = 0.0  # widens each direction by this share of its bend
 
     @classmethod
     def identity(cls, size: int) -> "Transport":
         return cls(np.zeros(size), np.eye(size), *np.zeros((2, size, 0)))
 
     @classmethod
-    def fitted(cls, x: Floats, weights: Floats, covariance: Floats) -> "Transport":
-        """The weights sum to the number of independent draws that they are worth."""
+    def fitted(cls, x: Floats, weights: Floats, covariance: Floats, directions: Floats) -> "Transport":
+        """`directions` are orthonormal columns, the widest first. The weights sum to the draws' worth."""
         centre = weights @ x / weights.sum()
-        directions, sizes, _ = np.linalg.svd(np.linalg.cholesky(covariance))
-        root = directions * sizes
+        root = directions * np.linalg.norm(np.linalg.cholesky(covariance).T @ directions, axis=0)
         y = np.linalg.solve(root, (x - centre).T)
         terms, last = _terms(len(centre))
         features = _features(y, terms)
         shifts, log_scales = np.zeros((2, len(centre), len(terms)))
+        # The tails are where a ridge is lost, so they get more say than their mass gives them.
+        emphasis = 1 + np.minimum(y[:3] ** 2, REACH**2).mean(axis=0)
         for index in range(1, len(centre)):
             usable = last < index
             simple = usable & (terms[:, 0] < 0) & ((terms[:, 1] < 0) | (terms[:, 1] == terms[:, 2])) & (last < DRIVERS)
             log_scale = np.zeros(len(x))
             for _ in range(3):
-                precision = weights * np.exp(-2 * log_scale)
+                precision = weights * emphasis * np.exp(-2 * log_scale)
                 precision *= weights.sum() / precision.sum()
                 shifts[index, usable] = _sparse_regression(features[usable], y[index], precision, None)
                 residual = np.abs(y[index] - shifts[index] @ features)
@@ -87,15 +89,24 @@ class Transport:
                 log_scale = _bounded(log_scales[index] @ features, log_scales[index, 0])
         return cls(centre, root, shifts, log_scales)
 
+    def fit_to(self, x: Floats, weights: Floats) -> float:
+        """The weighted log likelihood of x, were the straightened points normal, less a constant."""
+        z, log_jacobian = self.forward(x)
+        return float(weights @ log_jacobian - weights.sum() * np.linalg.slogdet((z.T * weights) @ z)[1] / 2)
+
+    def _shift_and_scale(self, features: Floats, rows: slice) -> tuple[Floats, Floats]:
+        bending = _terms(len(self.centre))[0][:, 1] >= 0
+        bend = np.abs(self.shifts[rows][:, bending]) @ np.abs(features[bending]) if self.slack else 0.0
+        scale = np.exp(_bounded(self.log_scales[rows] @ features, self.log_scales[rows, :1]))
+        return self.shifts[rows] @ features, np.hypot(scale, self.slack * bend)
+
     def forward(self, x: Floats) -> tuple[Floats, Floats]:
         """The straightened points, and log |dz/dx|."""
         if not self.shifts.size:
             return x, np.zeros(len(x))
-        y = np.linalg.solve(self.root, (x - self.centre).T)
-        features = _features(y, _terms(len(y))[0])
-        log_scale = _bounded(self.log_scales @ features, self.log_scales[:, :1])
-        z = (y - self.shifts @ features) * np.exp(-log_scale)
-        return z.T, -log_scale.sum(axis=0) - np.linalg.slogdet(self.root)[1]
+        y = np.linalg.inv(self.root) @ (x - self.centre).T
+        shift, scale = self._shift_and_scale(_features(y, _terms(len(y))[0]), slice(None))
+        return ((y - shift) / scale).T, -np.log(scale).sum(axis=0) - np.linalg.slogdet(self.root)[1]
 
     def backward(self, z: Floats) -> Floats:
         if not self.shifts.size:
@@ -103,7 +114,7 @@ class Transport:
         terms, last = _terms(z.shape[1])
         y, features = z.T.copy(), (last < 0)[:, None] * np.ones(len(z))
         for index in range(len(y)):
-            log_scale = _bounded(self.log_scales[index] @ features, self.log_scales[index, 0])
-            y[index] = self.shifts[index] @ features + y[index] * np.exp(log_scale)
+            shift, scale = self._shift_and_scale(features, slice(index, index + 1))
+            y[index] = shift[0] + scale[0] * y[index]
             features[last == index] = _features(y, terms[last == index])
         return self.centre + (self.root @ y).T

@@ -1,0 +1,172 @@
+"""Whole fits against answers found another way."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from ift.errors import InputError
+from ift.inference.informed import annotate
+from ift.model.builtin import builtin_model
+from ift.settings.basis import Basis
+from tests.inference.structured.problems import SPRING, assert_matches, fit, simulated, spring_smoother
+
+
+@pytest.fixture(scope="module")
+def spring():
+    return simulated(SPRING)[0]
+
+
+def spring_grid(run, betas):
+    """Points (log k, log damping, log β), their posterior weights, and the smoother at each."""
+    points = np.array(list(itertools.product(np.linspace(0.2, 1.2, 21), np.linspace(-4, 0.2, 18), np.log(betas))))
+    scores, means, variances = map(np.array, zip(*(spring_smoother(run, *np.exp(p)) for p in points), strict=True))
+    scores = scores + stats.norm.logpdf(points[:, :2], [0, -1]).sum(axis=1)
+    weights = np.exp(scores - scores.max())
+    return points, weights / weights.sum(), means, variances
+
+
+def test_finite_beta_matches_the_kalman_smoother(spring):
+    run, posterior = spring.experiments[0], fit(spring, 50.0)
+    points, weights, means, variances = spring_grid(run, [50])
+    assert not posterior.warnings
+    assert posterior.diagnostics["effective_size"] >= 1000
+    assert posterior.diagnostics["laplace_error"] < 1e-6
+    assert_matches(np.log(posterior.values[:, 0, :2]), points[:, :2], weights)
+    mean = np.tensordot(weights, means, 1)
+    sd = np.sqrt(np.tensordot(weights, variances + (means - mean) ** 2, 1))
+    paths = posterior.paths[0].states[:, np.isin(posterior.paths[0].times, run.times)]
+    # 162 comparisons with 512 draws: the bounds are 4.5 standard errors.
+    assert np.abs((paths.mean(axis=0) - mean) / sd).max() < 0.2
+    assert np.abs(paths.std(axis=0) / sd - 1).max() < 0.15
+    assert np.abs((posterior.values[:, 0, 2:].mean(axis=0) - mean[0]) / sd[0]).max() < 0.15
+    np.testing.assert_allclose(posterior.values[posterior.path_draws, 0, 2:], paths[:, 0])
+
+
+def test_learned_beta_matches_quadrature_over_kalman_filters(spring):
+    posterior = fit(spring, "learned")
+    points, weights, _, _ = spring_grid(spring.experiments[0], np.geomspace(10, 600, 9))
+    assert_matches(np.log(np.column_stack([posterior.values[:, 0, :2], posterior.beta])), points, weights)
+    assert posterior.model_error.found
+
+
+def test_the_discrepancy_shows_a_missing_force_in_the_right_equation():
+    pushed = SPRING["simulate"] | {"process_beta": None, "extra_terms": {"v": "exp(-(t - 12)^2)"}}
+    pushed = {key: value for key, value in pushed.items() if value is not None}
+    source = SPRING | {"simulate": pushed, "observations": {"y": "normal(x, 0.02)", "w": "normal(v, 0.02)"}}
+    posterior = fit(simulated(source)[0], "learned_per_state")
+    assert posterior.model_error.blamed == ("v",)
+    edges, values = posterior.discrepancy[0].edges, posterior.discrepancy[0].values
+    force = np.diff(stats.norm.cdf(edges, 12, 0.5**0.5)) * math.pi**0.5 / np.diff(edges)
+    assert np.abs(values[..., 1].mean(axis=0) - force).max() < 0.2
+    assert np.abs(values[..., 0].mean(axis=0)).max() < 0.03
+
+
+def test_trusting_a_wrong_model_is_flagged(spring):
+    assert any("do not fit the data" in warning for warning in fit(spring, math.inf).warnings)
+
+
+def test_leaving_out_z_shifts_the_damping_by_its_variance():
+    problem = simulated(builtin_model("duffing"), T=30)[0]
+    index = [unknown.name for unknown in problem.model.unknowns].index("delta")
+    with_z, without = (fit(problem, 200.0, partition=flag).values[:, 0, index] for flag in (True, False))
+    assert without.mean() - with_z.mean() == pytest.approx(-with_z.var() * 30 / 2, rel=0.25)
+
+
+CHAIN = {
+    "parameters": {"fast": "lognormal(log(300), 2)", "slow": "lognormal(0, 2)"},
+    "states": {"A": {"initial": 1}, "B": {"initial": 0}},
+    "equations": {"A": "-fast * A", "B": "fast * A - slow * B"},
+    "observations": {"y": "normal(B, 0.02)"},
+    "simulate": {"parameters": {"fast": 1000, "slow": 1}, "times": [0, *np.geomspace(3e-4, 4, 12).tolist()]},
+}
+
+
+def chain_posterior(problem, log_fast, log_slow, centres):
+    points = np.array(list(itertools.product(log_fast, log_slow)))
+    run, (fast, slow) = problem.experiments[0], np.exp(points.T[:, :, None])
+    path = fast / (fast - slow) * (np.exp(-slow * run.times) - np.exp(-fast * run.times))
+    scores = stats.norm.logpdf(run.measured[:, 0], path, 0.02).sum(axis=1)
+    scores += stats.norm.logpdf(points, centres, 2).sum(axis=1)
+    return points, np.exp(scores - scores.max())
+
+
+@pytest.mark.parametrize("beta", [math.inf, 1e8])
+def test_a_fast_transient_matches_the_closed_form_with_few_knots(beta):
+    problem = simulated(CHAIN)[0]
+    posterior = fit(problem, beta)
+    grid = chain_posterior(problem, np.linspace(6.5, 7.3, 80), np.linspace(-0.4, 0.4, 80), [math.log(300), 0])
+    assert_matches(np.log(posterior.values[:, 0]), *grid)
+    assert not posterior.warnings
+    assert posterior.diagnostics["knots"] < 120  # even knots would need thousands
+
+
+def test_too_few_knots_are_reported_or_refused():
+    problem = simulated(CHAIN | {"simulate": CHAIN["simulate"] | {"times": [0, 1e-3, 1, 2, 3]}})[0]
+    assert any("not resolved" in warning for warning in fit(problem, 1e6, Basis("fourier", size=9)).warnings)
+    with pytest.raises(InputError, match="max_knots"):
+        fit(problem, 1e6, max_knots=3)
+
+
+@pytest.mark.parametrize("name", ["fourier", "rbf"])
+def test_global_bases_agree_with_splines(name):
+    problem = simulated(SPRING | {"simulate": SPRING["simulate"] | {"process_beta": 1e4}}, T=8)[0]
+    spline = fit(problem, 1e4).values[:, 0]
+    posterior = fit(problem, 1e4, Basis(name, size=31))
+    assert_matches(posterior.values[:, 0], spline, np.ones(len(spline)), shift=0.2, factor=1.18)
+
+
+def test_rival_modes_are_kept_and_reported_and_priors_are_judged():
+    source = {
+        "parameters": {"a": "normal(0.1, 1)", "idle": "normal(0, 1)", "level": "normal(0, 0.2)"},
+        "states": {"x": {"initial": 3}},
+        "equations": {"x": "a^2 * (level - x) + 1e-9 * idle"},
+        "observations": {"y": "normal(x, 0.02)"},
+        "simulate": {"parameters": {"a": 1, "idle": 0, "level": 1}, "times": {"step": 0.25}, "T": 6},
+    }
+    problem = simulated(source)[0]
+    posterior = annotate(problem, fit(problem, math.inf), 0)
+    a = posterior.values[:, 0, 0]
+    assert (a > 0).mean() == pytest.approx(1 / (1 + math.exp(-0.2 * np.abs(a).mean())), abs=0.05)
+    assert any("2 separate modes" in warning for warning in posterior.warnings)
+    assert posterior.diagnostics["prior_conflict"] == ["level"]
+    assert "idle" in posterior.diagnostics["uninformed"]
+
+
+def test_a_hierarchy_with_a_funnel_matches_its_closed_form():
+    source = {
+        "experiment": "run",
+        "parameters": {
+            "mu": "normal(0, 2)",
+            "tau": "half_normal(1)",
+            "rate": {"prior": "normal(mu, tau)", "per_experiment": True},
+        },
+        "states": {"x": {"initial": 0}},
+        "equations": {"x": "rate"},
+        "observations": {"y": "normal(x, 1)"},
+        "simulate": {"parameters": {"mu": 1, "tau": 0.4}, "experiments": 6, "times": [0, 1, 2]},
+    }
+    problem = simulated(source)[0]
+    posterior = fit(problem, math.inf)
+    slopes = np.array([run.times @ run.measured[:, 0] / 5 for run in problem.experiments])
+    points = np.array(list(itertools.product(np.linspace(-3, 5, 200), np.linspace(0.005, 4, 400))))
+    scores = stats.norm.logpdf(slopes, points[:, :1], np.sqrt(points[:, 1:] ** 2 + 1 / 5)).sum(axis=1)
+    weights = np.exp(scores + stats.norm.logpdf(points, 0, [2, 1]).sum(axis=1))
+    assert posterior.diagnostics["sampler"] == "mcmc"
+    assert_matches(posterior.values[:, 0, :2], points, weights)
+
+
+def test_chaos_is_fitted_even_when_the_ode_is_trusted():
+    source = {
+        "parameters": {"r": "lognormal(log(20), 1)"},
+        "states": {name: {"initial": "normal(0, 30)", "scale": 10} for name in "xyz"},
+        "equations": {"x": "10 * (y - x)", "y": "x * (r - z) - y", "z": "x * y - 8 / 3 * z"},
+        "observations": {f"seen_{name}": f"normal({name}, 1)" for name in "xyz"},
+        "simulate": {"parameters": {"r": 28}, "initial": {"x": -6, "y": -8, "z": 21}, "times": {"step": 0.1}, "T": 20},
+    }
+    posterior = fit(simulated(source)[0], math.inf)
+    r = posterior.values[:, 0, 0]
+    assert not posterior.warnings
+    assert abs(r.mean() - 28) < 3.5 * r.std() < 0.5

@@ -1,0 +1,84 @@
+"""The samplers on densities whose answers are known, with no ODE in the way."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from ift.inference.hooks import silent
+from ift.inference.structured.arrow import Arrow
+from ift.inference.structured.coordinates import Peak
+from ift.inference.structured.importance import Draws, importance_sample, normalised, pareto_k
+from ift.inference.structured.mcmc import Moves, mcmc_sample
+from ift.inference.structured.proposal import Proposal
+
+
+class CurvedFunnel:
+    """x0 and x1 are standard normal; x2 lies on a parabola in x0, with a width set by x1."""
+
+    batch, cheap = 128, True
+    coordinates = SimpleNamespace(model=SimpleNamespace(unknowns=(), shared=0))
+
+    def standard(self, x):
+        return np.column_stack([x[:, :2], (x[:, 2] - x[:, 0] ** 2) / (0.1 * np.exp(x[:, 1] / 2))])
+
+    def __call__(self, x):
+        return np.column_stack([-(self.standard(x) ** 2).sum(axis=1) / 2, -x[:, 1] / 2])
+
+    def expect(self, centres):
+        self.expected = centres
+
+
+def first_guess():
+    peak = Peak(np.zeros(3), Arrow(np.diag([1, 1, 0.1]), np.zeros((1, 0, 3)), np.zeros((1, 0, 0))), 0.0)
+    return peak, Proposal.around([peak], 3)
+
+
+def assert_standard_normal(x):
+    expected = stats.norm.ppf([[0.05], [0.5], [0.95]])
+    assert np.abs(np.quantile(x, [0.05, 0.5, 0.95], axis=0) - expected).max() < 0.2
+
+
+def test_importance_sampling_follows_a_curved_funnel():
+    draws = importance_sample(CurvedFunnel(), first_guess()[1], 1000, np.random.default_rng(0), silent)
+    assert isinstance(draws, Draws)
+    assert draws.diagnostics["effective_size"] >= 1000
+    assert_standard_normal(CurvedFunnel().standard(draws.x))
+
+
+def test_markov_chains_follow_a_curved_funnel():
+    rng, (peak, proposal) = np.random.default_rng(0), first_guess()
+    draws = mcmc_sample(CurvedFunnel(), Moves(peak.draw(rng, 500), proposal, np.zeros((1, 0, 3))), 1000, rng, silent)
+    assert draws.diagnostics["r_hat"] <= 1.05
+    assert_standard_normal(CurvedFunnel().standard(draws.x))
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    rng = np.random.default_rng(1)
+    x = rng.standard_normal((3000, 3))
+    x[:, 2] = x[:, 0] ** 2 + 0.3 * np.exp(x[:, 1] / 3) * x[:, 2]
+    return first_guess()[1].refitted(x, np.ones(len(x)), len(x), rng)
+
+
+def test_a_proposal_draws_from_the_density_that_it_reports(fitted):
+    x = fitted.draw(np.random.default_rng(2), 100_000)
+    other = stats.norm.logpdf(x[:, :2], 0, 0.7).sum(axis=1) + stats.norm.logpdf(x[:, 2], x[:, 0] ** 2, 0.25)
+    assert np.exp(other - fitted.log_density(x)).mean() == pytest.approx(1, abs=0.02)
+
+
+def test_a_step_keeps_the_proposal_invariant(fitted):
+    rng = np.random.default_rng(3)
+    x = fitted.draw(rng, 5000)
+    for _ in range(10):
+        x = fitted.step(x, np.full(len(x), 0.5), rng)
+    assert stats.ks_2samp(fitted.log_density(x), fitted.log_density(fitted.draw(rng, 5000))).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("shape", [-0.3, 0.3, 0.9])
+def test_k_hat_matches_arviz(shape):
+    from arviz_stats.base import array_stats
+
+    log_weights = np.log(stats.genpareto.rvs(shape, size=4000, random_state=4))
+    assert pareto_k(normalised(log_weights)) == pytest.approx(array_stats.psislw(-log_weights)[1], abs=0.02)
