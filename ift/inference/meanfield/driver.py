@@ -25,8 +25,8 @@ TRACE_POINTS = 400
 SECONDS_BETWEEN_CHECKPOINTS = 2.0
 ANNEALING_SHARE = 0.5  # of the steps; the rest are taken at the final β
 REMEDY = (
-    "Try another beta or basis, guide.start=fit, guide.partition_at=mean, a smaller optimizer.learning_rate, "
-    "`log: true` for states that must stay positive, or guide=structured."
+    "Try another beta or basis, guide.start=fit, guide.partition_at=mean, a smaller "
+    "optimizer.learning_rate, `log: true` for states that must stay positive, or guide=structured."
 )
 
 Carried = tuple[State, Guides]  # the optimisers' state, and the running average of the guides
@@ -175,5 +175,5 @@ def _restore(
     if saved is None or not np.array_equal(saved.get("fingerprint", ()), fingerprint):
         return state, []
     structure = jax.tree.structure(state)
-    state = structure.unflatten([saved[f"state_{index}"] for index in range(structure.num_leaves)])
+    state = jax.tree.unflatten(structure, [saved[f"state_{index}"] for index in range(structure.num_leaves)])
     return state, [History(*row) for row in zip(*(saved[name] for name in History._fields), strict=True)]
