@@ -1,0 +1,12 @@
+# @package _global_
+# The food chain as β rises, by SMC².
+defaults:
+  - override /guide: none
+  - override /baseline: smc2
+model: lotka3
+T: 50
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      beta: "10,100,1e3,1e4,1e5"
