@@ -1,0 +1,1 @@
+"""Statistical studies of the structured engine over many simulated data sets."""

@@ -1,0 +1,56 @@
+"""Fitting one simulated data set, and holding the result against what made it."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+import ift
+from experiments.studies.designs import Batch
+from ift.arrays import Floats
+from ift.data.simulate import simulate
+from ift.model.builtin import builtin_model
+from ift.model.reader import read_model
+from ift.runs.result import Result
+
+
+def score(batch: Batch, seed: int) -> dict[str, Any]:
+    started = time.perf_counter()
+    try:
+        result = ift.fit(batch.model, seed=seed, **batch.options)
+    except ift.InferenceError as error:
+        return {"seed": seed, "status": "failed", "warnings": [str(error)]}
+    assert result.truth is not None
+    true, error_found = result.truth.parameters | result.truth.initial, result.posterior.model_error
+    return {
+        "seed": seed,
+        "status": result.status,
+        "warnings": result.warnings,
+        "seconds": time.perf_counter() - started,
+        "diagnostics": result.summary["diagnostics"],
+        "parameters": list(result.truth.parameters),
+        "rank": {name: float((draws < true[name]).mean()) for name, draws in result.draws.items()},
+        "distance": {name: _distance(draws, true[name]) for name, draws in result.draws.items()},
+        "beta": None if error_found is None else np.median(result.posterior.beta, axis=0).tolist(),  # type: ignore[arg-type]
+        "error_found": bool(error_found and error_found.found),
+        "blamed": error_found.blamed if error_found else (),
+        "rmse": {how: _trajectory_error(batch, result, how) for how in ("mean", "median")},
+    }
+
+
+def _distance(draws: Floats, true: float) -> float:
+    """In posterior standard deviations, of the logarithm for a positive quantity."""
+    if true > 0 and draws.min() > 0:
+        draws, true = np.log(draws), np.log(true)
+    return float(abs(draws.mean() - true) / draws.std())
+
+
+def _trajectory_error(batch: Batch, result: Result, how: str) -> list[float] | None:
+    """Each state's RMSE at the sampling times, for the ODE solved by SciPy from point estimates."""
+    if not isinstance(batch.model, str) or "truth" in batch.options:
+        return None
+    model, span = read_model(builtin_model(batch.model)), batch.options.get("T")
+    estimates = {name: float(getattr(np, how)(draws)) for name, draws in result.draws.items()}
+    (table, true), (_, solved) = (simulate(model, 0, span, overrides=values) for values in ({}, estimates))
+    sampled = np.isin(true.times, table.iloc[:, 0])
+    return np.sqrt(((solved.states - true.states)[sampled] ** 2).mean(axis=0)).tolist()  # type: ignore[no-any-return]
