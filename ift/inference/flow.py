@@ -23,7 +23,6 @@ from ift.model.model import Model
 
 LANES = 128  # draws a call
 LEGS = 256  # stretches of time a call
-STIFF_SHARE = 0.5
 SMALLEST_STEP = 1e-9  # of a leg; lets a state leave exactly zero, where relative error means nothing
 
 
@@ -183,11 +182,11 @@ class Flow:
 
         return Solution(*map_batches(solve_batch, len(values), LANES))
 
-    def solve_any(self, values: Floats, start: Floats, **options: Any) -> Solution:
-        """As `solve`, turning to the stiff solver if the explicit one runs out of steps for many draws."""
+    def solve_any(self, values: Floats, start: Floats, tolerated: float, **options: Any) -> Solution:
+        """As `solve`, but if more than a `tolerated` share of draws run out of steps, they are taken as stiff."""
         solution = self.solve(values, start, **options)
         exhausted = np.isnan(solution.log_likelihood) & (solution.steps >= options["most_steps"])
-        return self.solve(values, start, **options, stiff=True) if exhausted.mean() > STIFF_SHARE else solution
+        return self.solve(values, start, **options, stiff=True) if exhausted.mean() > tolerated else solution
 
     def _pushes(self, diffusion: Floats, seed: int) -> Iterator[Floats]:
         """White noise held constant on each leg, with the variance that it would add over the leg."""
@@ -223,5 +222,5 @@ def solve_paths(
         start = np.concatenate([initial(batch, known) for batch in padded])[: len(values)]
     noise = None if diffusion is None else (diffusion, rng or np.random.default_rng())
     flow = Flow(problem, experiment, times)
-    paths = flow.solve_any(values, start, tolerance=1e-7, most_steps=20_000 + 20 * len(times), noise=noise).paths
+    paths = flow.solve_any(values, start, 0.02, tolerance=1e-7, most_steps=20_000 + 20 * len(times), noise=noise).paths
     return np.concatenate([start[:, None], paths], axis=1)

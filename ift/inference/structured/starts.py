@@ -71,7 +71,7 @@ class Starter:
         self.problem, self.model, self.rng = problem, problem.model, rng
         self.measured = measured_states(problem)
         rows = max(len(run.times) for run in problem.experiments)
-        self.rough: dict[str, Any] = {"tolerance": 1e-3, "most_steps": 600 + 5 * rows}
+        self.rough: dict[str, Any] = {"tolerated": 0.9, "tolerance": 1e-3, "most_steps": 600 + 5 * rows}
         self.curves: list[dict[int, tuple[Floats, Floats]]] = [{} for _ in problem.experiments]
         centres = []
         for curves, run in zip(self.curves, problem.experiments, strict=True):

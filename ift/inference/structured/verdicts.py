@@ -13,7 +13,7 @@ from ift.inference.structured.proposal import Proposal
 WORST_MOVEMENT = 0.15  # posterior sd
 WORST_LAPLACE_ERROR = 0.5  # posterior sd
 WORST_FAILED_SHARE = 0.02
-GROSS_MISFIT, NOTABLE_MISFIT = 25.0, 4.0  # nats by which the data prefer a smaller β
+GROSS_MISFIT, NOTABLE_MISFIT = 12.0, 4.0  # nats by which the data prefer a smaller β
 INVISIBLE_DECADES = 2  # the top of β's prior, where the data cannot tell the ODE from an exact one
 ERROR_FOUND = 0.01  # posterior probability of those decades; their prior probability is about 0.2
 SEPARATION = 6.0  # standard deviations between modes that count as separate

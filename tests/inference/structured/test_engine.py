@@ -60,8 +60,9 @@ def test_the_discrepancy_shows_a_missing_force_in_the_right_equation():
     assert posterior.model_error.blamed == ("v",)
     edges, values = posterior.discrepancy[0].edges, posterior.discrepancy[0].values
     force = np.diff(stats.norm.cdf(edges, 12, 0.5**0.5)) * math.pi**0.5 / np.diff(edges)
-    assert np.abs(values[..., 1].mean(axis=0) - force).max() < 0.2
-    assert np.abs(values[..., 0].mean(axis=0)).max() < 0.03
+    mean, sd = values.mean(axis=0), values.std(axis=0)
+    assert np.abs((mean - np.column_stack([0 * force, force])) / sd).max() < 3.5
+    assert (mean / sd)[force.argmax(), 1] > 5
 
 
 def test_trusting_a_wrong_model_is_flagged(spring):

@@ -68,11 +68,14 @@ def test_a_proposal_draws_from_the_density_that_it_reports(fitted):
     assert np.exp(other - fitted.log_density(x)).mean() == pytest.approx(1, abs=0.02)
 
 
-def test_a_step_keeps_the_proposal_invariant(fitted):
+def test_metropolis_steps_keep_their_target(fitted):
     rng = np.random.default_rng(3)
     x = fitted.draw(rng, 5000)
     for _ in range(10):
-        x = fitted.step(x, np.full(len(x), 0.5), rng)
+        new, correction = fitted.step(x, np.full(len(x), 0.5), rng)
+        accepted = np.log(rng.random(len(x))) < fitted.log_density(new) - fitted.log_density(x) + correction
+        x[accepted] = new[accepted]
+    assert accepted.mean() > 0.7
     assert stats.ks_2samp(fitted.log_density(x), fitted.log_density(fitted.draw(rng, 5000))).pvalue > 1e-3
 
 
