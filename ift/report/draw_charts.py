@@ -175,7 +175,7 @@ def beta_panels(result: Result) -> list[Panel]:
                 marks,
                 "β (higher is more trust)",
                 True,
-                y_range=(0, 1.15 * marks[1].y.max()),
+                y_range=(0, 1.15 * float(marks[1].y.max())),
                 y_ticks=False,
             )
         ]

@@ -71,7 +71,7 @@ def _log_values(marks: list[Mark]) -> bool:
     values = np.concatenate(
         [NOTHING, *(mark.y[np.isfinite(mark.y)] for mark in marks if mark.kind == "dots")]
     )
-    return len(values) > 0 and values.min() > 0 and np.quantile(values, 0.25) < 0.003 * values.max()
+    return bool(len(values) and values.min() > 0 and np.quantile(values, 0.25) < 0.003 * values.max())
 
 
 def measured_marks(inputs: Inputs, experiment: int, quantity: Quantity) -> list[Mark]:
