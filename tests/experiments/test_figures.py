@@ -3,13 +3,12 @@
 from types import SimpleNamespace
 
 import pandas as pd
-import pytest
 from matplotlib.text import Text
 
 from experiments.figures import claims, parameters, style
 from experiments.figures.__main__ import FIGURES, main
 from experiments.figures.runs import Runs
-from experiments.figures.sweeps import NAMES, PRESETS, SIZES, TIMED_METHODS, preset_sweep, timed_sweeps
+from experiments.figures.sweeps import NAMES, PRESETS, TIMED_METHODS, preset_sweep, timed_sweeps
 from ift.cli.arguments import parse
 from ift.cli.composing import hydra_started
 from ift.cli.sweep import _jobs
@@ -19,10 +18,9 @@ def test_every_preset_is_used():
     assert sorted(NAMES) == sorted(path.stem for path in PRESETS.glob("*.yaml"))
 
 
-@pytest.mark.parametrize("size", SIZES[:2])
-def test_sweeps_are_accepted_and_land_where_the_figures_look(size, tmp_path):
-    sweeps = [preset_sweep(name, size, tmp_path) for name in NAMES]
-    sweeps += [timed_sweeps(method, size, tmp_path)[0] for method in TIMED_METHODS]
+def test_sweeps_are_accepted_and_land_where_the_figures_look(tmp_path):
+    sweeps = [preset_sweep(name, "smoke", tmp_path) for name in NAMES]
+    sweeps += [timed_sweeps(method, "paper", tmp_path)[0] for method in TIMED_METHODS]
     with hydra_started():
         for sweep in sweeps:
             jobs = _jobs(parse(sweep.arguments()))

@@ -174,6 +174,6 @@ def _restore(
     saved = checkpoints.load()
     if saved is None or not np.array_equal(saved.get("fingerprint", ()), fingerprint):
         return state, []
-    structure = jax.tree.structure(state)
-    state = jax.tree.unflatten(structure, [saved[f"state_{index}"] for index in range(structure.num_leaves)])
+    leaves, structure = jax.tree.flatten(state)
+    state = jax.tree.unflatten(structure, [saved[f"state_{index}"] for index in range(len(leaves))])
     return state, [History(*row) for row in zip(*(saved[name] for name in History._fields), strict=True)]

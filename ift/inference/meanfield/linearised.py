@@ -132,7 +132,8 @@ def _terms(model: Model, table: Table, free: Array, u: Array) -> Terms:
     ) -> tuple[Array, Array]:
         def evaluate(point: Array) -> tuple[tuple[Array, Array], Array]:
             arguments = (time, point[: len(z)] * table.scales, values_of(point[len(z) :]), known, columns)
-            features, weights = [], []
+            features: list[Array] = []
+            weights: list[Array] = []
             for y, observation, given in zip(
                 measured, model.observations, model.observation_arguments(*arguments), strict=True
             ):

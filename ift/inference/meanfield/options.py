@@ -138,8 +138,8 @@ def check_condition(problem: Problem, values: Mapping[str, float], beta: float) 
 def check_doses(problem: Problem) -> None:
     for experiment in problem.experiments:
         during = (experiment.dose_times > experiment.start) & (experiment.dose_times < experiment.end)
-        for state, dosed in zip(problem.model.states, experiment.dose_amounts[during].any(0), strict=True):
-            if dosed and state.log:
+        for state, amounts in zip(problem.model.states, experiment.dose_amounts[during].T, strict=True):
+            if state.log and amounts.any():
                 raise InputError(
                     f"doses: guide=meanfield and baseline=bpinn cannot add a dose to the log state "
                     f"{state.name!r} after the start. Remove its `log: true`, or use guide=structured."
