@@ -30,7 +30,9 @@ def _lines(scores: Scores) -> list[str]:
     ]
     if not done:
         return lines
-    lines.append("90% coverage: " + ", ".join(f"{name} {share:.1%}" for name, share in coverage(scores).items()))
+    lines.append(
+        "90% coverage: " + ", ".join(f"{name} {share:.1%}" for name, share in coverage(scores).items())
+    )
     lines.append(f"median seconds a fit: {np.median([score['seconds'] for score in done]):.1f}")
     if done[0]["beta"] is not None:
         betas = np.quantile([score["beta"] for score in done], [0, 0.5, 1], axis=0)
@@ -46,5 +48,8 @@ def _lines(scores: Scores) -> list[str]:
 
 
 def markdown(batches: dict[str, Scores]) -> str:
-    sections = (f"## {name}\n\n" + "".join(f"- {line}\n" for line in _lines(scores)) for name, scores in batches.items())
+    sections = (
+        f"## {name}\n\n" + "".join(f"- {line}\n" for line in _lines(scores))
+        for name, scores in batches.items()
+    )
     return "\n".join(sections)

@@ -24,6 +24,10 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(min(cores, MOST_THREADS), thread_name_prefix="ift")
 
 
+def thread_pool() -> ThreadPoolExecutor:
+    return _pool(os.getpid())
+
+
 def map_batches(work: Callable[[slice], Sequence[np.ndarray]], count: int, size: int) -> list[np.ndarray]:
     """Join the arrays that `work` gives for each run of `size` rows.
 
@@ -38,5 +42,5 @@ def map_batches(work: Callable[[slice], Sequence[np.ndarray]], count: int, size:
     cuts = [slice(first, first + size) for first in range(0, count, size)]
     if len(cuts) == 1:
         return list(quietly(cuts[0]))
-    results = _pool(os.getpid()).map(quietly, cuts)
+    results = thread_pool().map(quietly, cuts)
     return [np.concatenate(parts) for parts in zip(*results, strict=True)]

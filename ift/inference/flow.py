@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import ift.precision  # noqa: F401
 from ift.arrays import Floats
 from ift.data.experiment import Experiment
 from ift.inference.batches import map_batches, pad_rows
+from ift.inference.compiled import Compiled, floats
 from ift.inference.problem import Problem
 from ift.inference.steppers import Slope, Stepper, dormand_prince, rosenbrock
 from ift.model.model import Model
@@ -85,13 +85,15 @@ def _advance(stepper: Stepper, slope: Slope, lanes: Lanes, length: Array, log: A
         )
         return lanes, elapsed
 
-    lanes, elapsed = jax.lax.while_loop(lambda carry: unfinished(*carry).any(), attempt, (lanes, jnp.zeros(LANES)))
+    lanes, elapsed = jax.lax.while_loop(
+        lambda carry: unfinished(*carry).any(), attempt, (lanes, jnp.zeros(LANES))
+    )
     z = jnp.where((elapsed < length)[None], jnp.nan, lanes.z)
     return lanes._replace(z=z, peak=jnp.maximum(lanes.peak, jnp.abs(z)))
 
 
 @lru_cache(maxsize=32)
-def _kernel(model: Model, stepper: Stepper) -> Callable[..., tuple[Lanes, Array]]:
+def flow_kernel(model: Model, stepper: Stepper) -> Compiled:
     field = jax.vmap(model.field, in_axes=(0, 1, 1, 1), out_axes=1)
     add_dose = jax.vmap(model.add_dose, in_axes=(1, None), out_axes=1)
     score = jax.vmap(model.log_likelihood, in_axes=(None, 1, 1, None, None, None))
@@ -113,11 +115,19 @@ def _kernel(model: Model, stepper: Stepper) -> Callable[..., tuple[Lanes, Array]
             lanes = lanes._replace(z=add_dose(lanes.z, leg.dose))
             lanes = _advance(stepper, slope, lanes, length, jnp.asarray(log), limits)
             row = score(leg.end, lanes.z, values, leg.known_at_end, leg.columns, leg.measured)
-            return lanes._replace(log_likelihood=lanes.log_likelihood + row), jax.lax.dynamic_update_index_in_dim(paths, lanes.z, index, 0)
+            return lanes._replace(
+                log_likelihood=lanes.log_likelihood + row
+            ), jax.lax.dynamic_update_index_in_dim(paths, lanes.z, index, 0)
 
         return jax.lax.fori_loop(0, count, cross, (lanes, jnp.zeros(push.shape)))
 
-    return jax.jit(run)
+    states, known = len(model.states), len(model.covariates) + len(model.inputs)
+    lanes = Lanes(*[floats(states, LANES)] * 2, *[floats(LANES)] * 3)  # type: ignore[arg-type]
+    widths = (known, known, states, known, len(model.columns), len(model.observations))
+    legs = Legs(floats(LEGS), floats(LEGS), *(floats(LEGS, width) for width in widths))  # type: ignore[arg-type]
+    return Compiled(
+        run, lanes, floats(len(model.unknowns), LANES), legs, floats(LEGS, states, LANES), 0, floats(2)
+    )
 
 
 @lru_cache(maxsize=32)
@@ -144,7 +154,7 @@ class Flow:
         known, slope = experiment.known_between(nodes)
         legs = Legs(nodes[:-1], nodes[1:], known, slope, dose, experiment.known(nodes[1:]), columns, measured)
         self.blocks = [
-            Legs(*(pad_rows(column[first : first + LEGS], LEGS) for column in legs))
+            Legs(*(pad_rows(column[first : first + LEGS], LEGS).astype(float) for column in legs))
             for first in range(0, len(self.kept), LEGS)
         ]
 
@@ -159,7 +169,7 @@ class Flow:
         stiff: bool = False,
     ) -> Solution:
         """`most_steps` is beyond one for each leg. `noise` is the sd of white noise on each state, and its source."""
-        kernel = _kernel(self.model, rosenbrock if stiff else dormand_prince)
+        kernel = flow_kernel(self.model, rosenbrock if stiff else dormand_prince)
         limits = np.array([tolerance, most_steps + len(self.kept)], dtype=float)
         seeds = noise[1].integers(2**63, size=len(values)) if noise else np.zeros(0, int)
 
@@ -222,5 +232,7 @@ def solve_paths(
         start = np.concatenate([initial(batch, known) for batch in padded])[: len(values)]
     noise = None if diffusion is None else (diffusion, rng or np.random.default_rng())
     flow = Flow(problem, experiment, times)
-    paths = flow.solve_any(values, start, 0.02, tolerance=1e-7, most_steps=20_000 + 20 * len(times), noise=noise).paths
+    paths = flow.solve_any(
+        values, start, 0.02, tolerance=1e-7, most_steps=20_000 + 20 * len(times), noise=noise
+    ).paths
     return np.concatenate([start[:, None], paths], axis=1)

@@ -46,7 +46,11 @@ def test_stiff_equations_match_scipy():
 
     def field(t, x):
         a, b, c = x
-        return [1e4 * b * c - 0.04 * a, 0.04 * a - 1e4 * b * c - 3e7 * b**2, 3e7 * b**2 + 1e-4 * np.cos(t / 50)]
+        return [
+            1e4 * b * c - 0.04 * a,
+            0.04 * a - 1e4 * b * c - 3e7 * b**2,
+            3e7 * b**2 + 1e-4 * np.cos(t / 50),
+        ]
 
     expected = solve_ivp(field, (0, 1000), [1, 0, 0], "Radau", times, rtol=1e-9, atol=1e-13).y.T
     found = solve_paths(problem, problem.experiments[0], np.array([[0.04]]), times)[0]

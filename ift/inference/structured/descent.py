@@ -121,7 +121,9 @@ def descend(mesh: Mesh, path: Floats, u: Floats, options: Options) -> Descent:
         best = best or Quadratic(*(np.copy(getattr(linear.quadratic, f.name)) for f in fields(Quadratic)))
         reference = best.energy[rows]
         better = np.isfinite(energy) & (energy <= reference + 1e-12 * np.abs(reference))
-        correcting = ~better & (corrections[rows] < MOST_CORRECTIONS) & (energy - 1.02 * linear.path_gain < reference)
+        correcting = (
+            ~better & (corrections[rows] < MOST_CORRECTIONS) & (energy - 1.02 * linear.path_gain < reference)
+        )
         rejected = rows[~better & ~correcting]
         path_step, u_step, gain = linear.step(correcting)
 

@@ -7,14 +7,18 @@ import numpy as np
 
 from ift.arrays import Floats
 from ift.errors import InferenceError, InputError
+from ift.inference.compiled import compile_together
+from ift.inference.flow import flow_kernel
 from ift.inference.hooks import Progress, silent
 from ift.inference.posterior import Posterior
 from ift.inference.problem import Problem
+from ift.inference.steppers import dormand_prince
 from ift.inference.structured import verdicts
 from ift.inference.structured.adequacy import laplace_error
 from ift.inference.structured.coordinates import BetaPrior, Coordinates, Peak
 from ift.inference.structured.element import DEFAULT_DEGREE, global_element, spline_element
 from ift.inference.structured.importance import Draws
+from ift.inference.structured.kernels import element_kernels, row_kernels, unknown_kernels
 from ift.inference.structured.laplace import LaplaceDensity
 from ift.inference.structured.limit import limit_density
 from ift.inference.structured.mesh import Mesh
@@ -24,6 +28,7 @@ from ift.inference.structured.peaks import marginal_peaks, widths
 from ift.inference.structured.resolution import SETTLED, Marginal, movement, settle
 from ift.inference.structured.sampling import sample
 from ift.inference.structured.search import Search
+from ift.inference.structured.starts import measured_states
 from ift.settings.basis import Basis
 from ift.settings.beta import LEARNED, BetaSchedule
 from ift.settings.structured import Structured
@@ -42,6 +47,8 @@ def fit_structured(
     rng = np.random.default_rng(seed)
     learning = schedule.name in LEARNED
     mesh = coarsest_mesh(problem, guide, basis)
+    progress("Compiling", None)
+    _compile(mesh, finite=learning or not math.isinf(schedule.beta or math.inf))
     with quiet_numerics():
         search = Search(mesh, math.inf if learning else schedule.beta or math.inf, guide, rng, progress)
         search.adaptive &= basis.size is None
@@ -65,6 +72,21 @@ def coarsest_mesh(problem: Problem, guide: Structured, basis: Basis) -> Mesh:
             "Raise it, or use part of the record with T."
         )
     return mesh
+
+
+def _compile(mesh: Mesh, finite: bool) -> None:
+    """The kernels that are sure to be needed, the slowest first. Any other compiles when it is first called."""
+    model = mesh.problem.model
+    elements, rows, unknowns = (
+        element_kernels(model, mesh.element),
+        row_kernels(model),
+        unknown_kernels(model),
+    )
+    kernels = [elements.joint, rows.joint, unknowns.joint, unknowns.plain]
+    kernels += [elements.path, rows.path, rows.exact, elements.residual, elements.jacobian] * finite
+    kernels += [elements.error, elements.log_determinant] * mesh.element.collocates
+    solver = [] if finite and measured_states(mesh.problem).all() else [flow_kernel(model, dormand_prince)]
+    compile_together([*solver, *(kernel.compiled for kernel in kernels)])
 
 
 def _marginal(search: Search, schedule: BetaSchedule) -> tuple[Marginal, list[Peak]]:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import ift.precision  # noqa: F401
 from ift.arrays import Floats
+from ift.inference.compiled import Compiled, floats
 from ift.inference.structured.element import Element, lagrange
 from ift.model.model import Model
 
@@ -34,7 +34,7 @@ class Kernel:
             return function(*(row[first:last].reshape(shape) for first, last, shape in spans))
 
         # One packed argument, because each argument of a jitted call costs as much as many items.
-        self.compiled = jax.jit(jax.vmap(unpack))
+        self.compiled = Compiled(jax.vmap(unpack), floats(chunk, self.cuts[-1]))
 
     def __call__(self, leading: Shape, *arrays: np.ndarray) -> list[Floats]:
         count = math.prod(leading)

@@ -172,7 +172,9 @@ class Walkers:
 
 def _refit(old: Moves, history: Floats, worth: float, rng: np.random.Generator) -> Moves:
     leading, gain = history[:, : old.leading], old.gain
-    proposal = old.proposal.refitted(leading, np.ones(len(leading)), worth, rng) if old.leading else old.proposal
+    proposal = (
+        old.proposal.refitted(leading, np.ones(len(leading)), worth, rng) if old.leading else old.proposal
+    )
     # A regression's noise adds up over experiments, so with many of them the mode's gain is the better one.
     if 0 < gain.size < worth / 3:
         centred = history - history.mean(axis=0)
@@ -197,9 +199,7 @@ def mcmc_sample(
     density: Density, moves: Moves, target: int, rng: np.random.Generator, progress: Progress
 ) -> Draws:
     """Phases of growing length, each with its moves refitted to the last, until one has converged."""
-    walkers = Walkers(
-        density, moves.history[rng.integers(len(moves.history), size=density.batch)], rng
-    )
+    walkers = Walkers(density, moves.history[rng.integers(len(moves.history), size=density.batch)], rng)
     sweeps, length, worth = 0, 12, 0.0
     while True:
         walkers.adapt()

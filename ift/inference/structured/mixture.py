@@ -41,7 +41,11 @@ class Mixture:
 
     def _parts(self) -> tuple[Floats, Floats, Floats]:
         """The share, degrees of freedom and width of a component and of its twin."""
-        return np.array([1 - TWIN_SHARE, TWIN_SHARE]), np.array([self.degrees, TWIN_DEGREES]), np.array([1, TWIN_WIDTH])
+        return (
+            np.array([1 - TWIN_SHARE, TWIN_SHARE]),
+            np.array([self.degrees, TWIN_DEGREES]),
+            np.array([1, TWIN_WIDTH]),
+        )
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         shares, degrees, widths = self._parts()
@@ -79,7 +83,9 @@ class Mixture:
         whitened = self._whitened(x)
         shares, degrees, widths = (part[:, None, None] for part in self._parts())
         power, spread = (degrees + self.size) / 2, degrees * widths**2
-        constant = np.log(shares) + gammaln(power) - gammaln(degrees / 2) - self.size / 2 * np.log(np.pi * spread)
+        constant = (
+            np.log(shares) + gammaln(power) - gammaln(degrees / 2) - self.size / 2 * np.log(np.pi * spread)
+        )
         constant = constant + (np.log(self.shares) - np.linalg.slogdet(self.roots)[1])[:, None]
         return constant - power * np.log1p(np.einsum("kni,kni->kn", whitened, whitened) / spread)
 

@@ -29,11 +29,15 @@ class Proposal:
     @classmethod
     def around(cls, peaks: list[Peak], size: int) -> "Proposal":
         """Over the first `size` coordinates, which are all of them or the shared ones."""
-        roots = np.stack([peak.covariance.colour(np.eye(size, len(peak.centre)))[:, :size].T for peak in peaks])
+        roots = np.stack(
+            [peak.covariance.colour(np.eye(size, len(peak.centre)))[:, :size].T for peak in peaks]
+        )
         log_masses = np.array([peak.log_mass for peak in peaks])
         centres = np.stack([peak.centre[:size] for peak in peaks])
         mixture = Mixture.of(np.exp(log_masses - log_masses.max()), centres, roots)
-        return cls(mixture, Transport.identity(size), (roots[0] @ roots[0].T,) * 2 if len(peaks) == 1 else None)
+        return cls(
+            mixture, Transport.identity(size), (roots[0] @ roots[0].T,) * 2 if len(peaks) == 1 else None
+        )
 
     @property
     def size(self) -> int:
@@ -46,7 +50,9 @@ class Proposal:
     def _scout(self) -> tuple[Mixture, Transport]:
         """Reaches further along a ridge, and allows for the map being wrong there."""
         reach = np.where(np.arange(self.size) < 3, SCOUT_REACH, 1.0)
-        return Mixture(np.ones(1), np.zeros((1, self.size)), np.diag(reach)[None]), replace(self.transport, slack=SCOUT_SLACK)
+        return Mixture(np.ones(1), np.zeros((1, self.size)), np.diag(reach)[None]), replace(
+            self.transport, slack=SCOUT_SLACK
+        )
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         x = self.transport.backward(self.mixture.draw(rng, count))
@@ -59,12 +65,16 @@ class Proposal:
         main = _log_density(self.mixture, self.transport, x)
         if not self.transport.shifts.size:
             return main
-        return np.logaddexp(np.log1p(-SCOUT_SHARE) + main, np.log(SCOUT_SHARE) + _log_density(*self._scout(), x))
+        return np.logaddexp(
+            np.log1p(-SCOUT_SHARE) + main, np.log(SCOUT_SHARE) + _log_density(*self._scout(), x)
+        )
 
     def step(self, x: Floats, fresh: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """`Mixture.step` behind the map, and the term that it adds to the log of the Metropolis ratio."""
         new = self.transport.backward(self.mixture.step(self.transport.forward(x)[0], fresh, rng))
-        return new, _log_density(self.mixture, self.transport, x) - _log_density(self.mixture, self.transport, new)
+        return new, _log_density(self.mixture, self.transport, x) - _log_density(
+            self.mixture, self.transport, new
+        )
 
     def refitted(self, x: Floats, weights: Floats, worth: float, rng: np.random.Generator) -> "Proposal":
         """To weighted draws that are worth `worth` independent ones."""

@@ -209,7 +209,9 @@ class Search:
 
     def _rung(self, path: Floats, u: Floats, beta: float, refit_noise: bool) -> list[Mode]:
         """The noise is refitted only once the path is too stiff to pass through every measurement."""
-        options = Options(beta, self.scales, self.held, margin=self._margin(), best_known=self._leading(np.inf, beta))
+        options = Options(
+            beta, self.scales, self.held, margin=self._margin(), best_known=self._leading(np.inf, beta)
+        )
         found = descend(self.mesh, path, u, options)
         for _ in range(8 if self.adaptive else 0):
             energy = found.quadratic.energy

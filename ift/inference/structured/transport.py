@@ -75,7 +75,12 @@ class Transport:
         emphasis = 1 + np.minimum(y[:3] ** 2, REACH**2).mean(axis=0)
         for index in range(1, len(centre)):
             usable = last < index
-            simple = usable & (terms[:, 0] < 0) & ((terms[:, 1] < 0) | (terms[:, 1] == terms[:, 2])) & (last < DRIVERS)
+            simple = (
+                usable
+                & (terms[:, 0] < 0)
+                & ((terms[:, 1] < 0) | (terms[:, 1] == terms[:, 2]))
+                & (last < DRIVERS)
+            )
             log_scale = np.zeros(len(x))
             for _ in range(3):
                 precision = weights * emphasis * np.exp(-2 * log_scale)

@@ -79,7 +79,10 @@ def spring_smoother(run, k, damping, beta):
         back = covariance @ move.T @ np.linalg.inv(ahead)
         later_mean, later_covariance = smoothed[-1]
         smoothed.append(
-            (mean + back @ (later_mean - move @ mean), covariance + back @ (later_covariance - ahead) @ back.T)
+            (
+                mean + back @ (later_mean - move @ mean),
+                covariance + back @ (later_covariance - ahead) @ back.T,
+            )
         )
     means, covariances = (np.array(part[::-1]) for part in zip(*smoothed, strict=True))
     return total, means, np.einsum("nii->ni", covariances)

@@ -58,7 +58,9 @@ def test_arrow_matches_the_dense_covariance():
     arrow = Arrow.from_precision(blocks, 2)
     root = arrow.colour(np.eye(arrow.size)).T
     np.testing.assert_allclose(root @ root.T, covariance, atol=1e-12)
-    np.testing.assert_allclose(arrow.solve(gradient).ravel(), spread @ covariance @ spread.T @ gradient.ravel())
+    np.testing.assert_allclose(
+        arrow.solve(gradient).ravel(), spread @ covariance @ spread.T @ gradient.ravel()
+    )
     np.testing.assert_allclose(2 * arrow.log_volume(), np.linalg.slogdet(covariance)[1])
 
 
@@ -92,7 +94,11 @@ def test_gradients_match_finite_differences(awkward):
 def test_the_matrix_is_the_hessian_where_the_model_is_linear(element):
     mesh = Mesh.coarsest(simulated(SPRING, T=2)[0], element, 2)
     rng = np.random.default_rng(4)
-    path, u, precision = rng.standard_normal((1, *mesh.path_shape)), np.zeros((1, 1, 4)), np.array([[5.0, 9.0]])
+    path, u, precision = (
+        rng.standard_normal((1, *mesh.path_shape)),
+        np.zeros((1, 1, 4)),
+        np.array([[5.0, 9.0]]),
+    )
     path_step, u_step = rng.standard_normal(path.shape), np.array([[[0, 0, 0.3, -0.7]]])
     path_step[:, 0, 0], path_step[:, -1, 1:] = 0, 0
     here, there = (joint_system(mesh, path + s * path_step, u + s * u_step, precision) for s in (0, 1))
@@ -106,7 +112,9 @@ def test_the_matrix_is_the_hessian_where_the_model_is_linear(element):
 def test_log_partition_matches_the_whole_determinant_and_the_divergence():
     mesh = Mesh.coarsest(simulated(SPRING)[0], spline_element(3)).halved().halved()
     values = np.array([[[2.0, damping, 0, 0]] for damping in (0.2, 0.7)])
-    point = Point(np.random.default_rng(5).standard_normal((2, *mesh.path_shape)), values, np.full((2, 2), 40.0))
+    point = Point(
+        np.random.default_rng(5).standard_normal((2, *mesh.path_shape)), values, np.full((2, 2), 40.0)
+    )
     least, half_log_determinant = linearised_prior(mesh, point)
     np.testing.assert_allclose(least, 0, atol=1e-4)
     np.testing.assert_allclose(log_partition(mesh, point), -half_log_determinant)

@@ -21,8 +21,12 @@ def spring():
 
 def spring_grid(run, betas):
     """Points (log k, log damping, log β), their posterior weights, and the smoother at each."""
-    points = np.array(list(itertools.product(np.linspace(0.2, 1.2, 21), np.linspace(-4, 0.2, 18), np.log(betas))))
-    scores, means, variances = map(np.array, zip(*(spring_smoother(run, *np.exp(p)) for p in points), strict=True))
+    points = np.array(
+        list(itertools.product(np.linspace(0.2, 1.2, 21), np.linspace(-4, 0.2, 18), np.log(betas)))
+    )
+    scores, means, variances = map(
+        np.array, zip(*(spring_smoother(run, *np.exp(p)) for p in points), strict=True)
+    )
     scores = scores + stats.norm.logpdf(points[:, :2], [0, -1]).sum(axis=1)
     weights = np.exp(scores - scores.max())
     return points, weights / weights.sum(), means, variances
@@ -165,7 +169,12 @@ def test_chaos_is_fitted_even_when_the_ode_is_trusted():
         "states": {name: {"initial": "normal(0, 30)", "scale": 10} for name in "xyz"},
         "equations": {"x": "10 * (y - x)", "y": "x * (r - z) - y", "z": "x * y - 8 / 3 * z"},
         "observations": {f"seen_{name}": f"normal({name}, 1)" for name in "xyz"},
-        "simulate": {"parameters": {"r": 28}, "initial": {"x": -6, "y": -8, "z": 21}, "times": {"step": 0.1}, "T": 20},
+        "simulate": {
+            "parameters": {"r": 28},
+            "initial": {"x": -6, "y": -8, "z": 21},
+            "times": {"step": 0.1},
+            "T": 20,
+        },
     }
     posterior = fit(simulated(source)[0], math.inf)
     r = posterior.values[:, 0, 0]

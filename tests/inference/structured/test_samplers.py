@@ -49,7 +49,9 @@ def test_importance_sampling_follows_a_curved_funnel():
 
 def test_markov_chains_follow_a_curved_funnel():
     rng, (peak, proposal) = np.random.default_rng(0), first_guess()
-    draws = mcmc_sample(CurvedFunnel(), Moves(peak.draw(rng, 500), proposal, np.zeros((1, 0, 3))), 1000, rng, silent)
+    draws = mcmc_sample(
+        CurvedFunnel(), Moves(peak.draw(rng, 500), proposal, np.zeros((1, 0, 3))), 1000, rng, silent
+    )
     assert draws.diagnostics["r_hat"] <= 1.05
     assert_standard_normal(CurvedFunnel().standard(draws.x))
 
