@@ -42,6 +42,7 @@ class Peak(NamedTuple):
     centre: Floats
     covariance: Arrow
     log_mass: float
+    slices: tuple["Peak", ...] = ()  # a finer description of the same mode, if there is one
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         return self.centre + self.covariance.colour(rng.standard_normal((count, len(self.centre))))

@@ -15,7 +15,6 @@ from ift.arrays import Floats
 from ift.settings.basis import Basis
 
 Design = Callable[[Floats], tuple[Floats, Floats]]  # s -> values and slopes, each (points, functions)
-DEFAULT_DEGREE = 3
 RANK_TOLERANCE = 1e-9  # combinations of a global basis that are smaller than this are rounding noise
 
 
@@ -63,6 +62,11 @@ def lagrange(nodes: Floats) -> Design:
         return legendre.legval(2 * s - 1, coefficients).T, legendre.legval(2 * s - 1, derivatives).T
 
     return design
+
+
+def default_degree(states: int) -> int:
+    """A higher degree needs fewer knots, but with many states an element's algebra outweighs that."""
+    return 3 if states <= 8 else 2
 
 
 @lru_cache

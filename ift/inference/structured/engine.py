@@ -16,7 +16,7 @@ from ift.inference.steppers import dormand_prince
 from ift.inference.structured import verdicts
 from ift.inference.structured.adequacy import laplace_error
 from ift.inference.structured.coordinates import BetaPrior, Coordinates, Peak
-from ift.inference.structured.element import DEFAULT_DEGREE, global_element, spline_element
+from ift.inference.structured.element import default_degree, global_element, spline_element
 from ift.inference.structured.importance import Draws
 from ift.inference.structured.kernels import element_kernels, row_kernels, unknown_kernels
 from ift.inference.structured.laplace import LaplaceDensity
@@ -63,7 +63,11 @@ def fit_structured(
 
 def coarsest_mesh(problem: Problem, guide: Structured, basis: Basis) -> Mesh:
     spline = basis.name in ("auto", "bspline")
-    element = spline_element(basis.degree or DEFAULT_DEGREE) if spline else global_element(basis)
+    element = (
+        spline_element(basis.degree or default_degree(len(problem.model.states)))
+        if spline
+        else global_element(basis)
+    )
     intervals = math.ceil(basis.size / (element.size - 1)) if spline and basis.size else None
     mesh = Mesh.coarsest(problem, element, intervals)
     if len(mesh) > guide.max_knots:

@@ -8,7 +8,7 @@ import numpy as np
 from ift.arrays import Floats
 from ift.inference.hooks import silent
 from ift.inference.problem import Problem
-from ift.inference.structured.element import DEFAULT_DEGREE, spline_element
+from ift.inference.structured.element import default_degree, spline_element
 from ift.inference.structured.mesh import Mesh
 from ift.inference.structured.numerics import quiet_numerics
 from ift.inference.structured.search import Search
@@ -26,7 +26,7 @@ class FirstFit(NamedTuple):
 def first_fit(problem: Problem, seed: int) -> FirstFit:
     """The best mode when the ODE is trusted."""
     with quiet_numerics():
-        mesh = Mesh.coarsest(problem, spline_element(DEFAULT_DEGREE))
+        mesh = Mesh.coarsest(problem, spline_element(default_degree(len(problem.model.states))))
         search = Search(mesh, math.inf, Structured(), np.random.default_rng(seed), silent)
         search.run()
         mode = search.rivals()[0]

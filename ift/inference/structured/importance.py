@@ -12,7 +12,7 @@ from ift.inference.structured.mixture import log_sum
 from ift.inference.structured.proposal import Proposal
 
 # The share of effective draws at which each round's proposal is good enough to keep.
-EFFICIENCIES = (0.5, 0.4, 0.3, 0.22, 0.15, 0.1, 0.08, 0.06)
+EFFICIENCIES = (0.4, 0.33, 0.25, 0.2, 0.15, 0.1, 0.08, 0.06)
 HOPELESS = 0.03
 WORST_K_HAT = 0.7
 

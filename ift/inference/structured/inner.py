@@ -44,7 +44,7 @@ def inner_system(mesh: Mesh, point: Point, prior: StartPrior) -> PathSystem:
         start, states = point.path[:, mesh.first, 0], len(prior.free)
         system.misfit += prior.energy(start)
         system.gradient[:, mesh.first, :states] += prior.slope + prior.curvature * (start - prior.centre)
-        system.band[:, mesh.first, :states, 0] += prior.curvature
+        system.band[..., 0][:, mesh.first, :states] += prior.curvature
     system.pin(mesh, ~prior.free)
     return system
 

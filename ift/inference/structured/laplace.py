@@ -15,8 +15,8 @@ from ift.inference.structured.mesh import Mesh
 from ift.inference.structured.partition import log_partition
 from ift.inference.structured.system import Point
 
-BATCH_NUMBERS = 1.5e6  # in the bands of one batch of solves
-MOST_ANCHORS = 24
+BATCH_NUMBERS = 3e5  # in the bands of one batch of solves
+MOST_ANCHORS = 12
 
 
 class Anchor(NamedTuple):

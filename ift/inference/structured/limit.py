@@ -60,7 +60,7 @@ def limit_density(search: Search) -> tuple[LimitDensity, list[Peak]] | None:
     coordinates = Coordinates(problem, BetaPrior(np.inf, np.inf), np.ones(len(search.held), bool), modes[0].u)
     flows = [Flow(problem, run, np.append(run.start, run.times), scored=True) for run in problem.experiments]
     most_steps = STEPS_AN_ELEMENT * len(search.mesh) + 5000
-    density = LimitDensity(coordinates, flows, 1e-3 * search.tolerance(modes[0].information), most_steps)
+    density = LimitDensity(coordinates, flows, 5e-4 * search.tolerance(modes[0].information), most_steps)
     peaks, steps = [], 0.0
     for mode in modes:
         gap, taken = _disagreement(density, search, mode)

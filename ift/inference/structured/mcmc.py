@@ -18,7 +18,7 @@ from ift.inference.structured.proposal import Proposal
 
 WORST_R_HAT = 1.05  # chains are many and short, which lifts R-hat by about chains / effective size
 OWN_DEGREES = 5.0
-MOST_SWEEPS = 3000
+SHORTEST_JUDGED, MOST_SWEEPS = 48, 3000
 
 
 @dataclass
@@ -204,16 +204,22 @@ def mcmc_sample(
     while True:
         walkers.adapt()
         phase: list[Floats] = []
-        planned = length
+        planned, shortfall = min(length, SHORTEST_JUDGED), np.inf
         while len(phase) < planned:
             while len(phase) < planned:
                 walkers.sweep(moves, sweeps := sweeps + 1)
                 phase.append(walkers.x.copy())
-                progress("Sampling by Markov chains", min(worth / target, 1.0))
-            r_hat, worth = _convergence(np.stack(phase)) if length >= 48 else (99.0, 0.0)
-            shortfall = max(target / max(worth, 1.0), (r_hat - 1) / (WORST_R_HAT - 1))
-            if 1 < shortfall < 3 and len(phase) < 5 * length and sweeps < MOST_SWEEPS:
-                planned = int(len(phase) * 1.15 * shortfall)
+                progress(f"Sampling by Markov chains, sweep {sweeps}", min(worth / target, 1.0))
+            if length >= SHORTEST_JUDGED:
+                r_hat, worth = _convergence(np.stack(phase))
+                shortfall = max(target / max(worth, 1.0), (r_hat - 1) / (WORST_R_HAT - 1))
+                # Go on with these moves while the end is in sight, or until the phase has had its length.
+                if (
+                    shortfall > 1
+                    and len(phase) < (5 if shortfall < 3 else 1) * length
+                    and sweeps < MOST_SWEEPS
+                ):
+                    planned = int(len(phase) * min(1.15 * shortfall, 2))
         if shortfall <= 1 or sweeps >= MOST_SWEEPS:
             break
         history = np.concatenate(phase[len(phase) // 3 :])

@@ -27,7 +27,7 @@ class Mixture:
 
     @classmethod
     def of(cls, masses: Floats, centres: Floats, roots: Floats) -> "Mixture":
-        shares = np.maximum(masses / masses.sum(), SMALLEST_SHARE)
+        shares = np.maximum(masses / masses.sum(), min(SMALLEST_SHARE, 0.2 / len(masses)))
         return cls(shares / shares.sum(), centres, roots)
 
     @property

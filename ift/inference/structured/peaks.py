@@ -12,6 +12,7 @@ import numpy as np
 from ift.arrays import Bools, Floats
 from ift.errors import InferenceError
 from ift.inference.structured.arrow import Arrow, hold
+from ift.inference.structured.beta_slices import beta_slices
 from ift.inference.structured.coordinates import BetaPrior, Coordinates, Peak
 from ift.inference.structured.descent import Options, descend
 from ift.inference.structured.initial_states import start_prior
@@ -44,7 +45,7 @@ def widths(covariance: Arrow) -> Floats:
 def marginal_peaks(search: Search, beta_prior: BetaPrior) -> tuple[LaplaceDensity, list[Peak]]:
     learning, model = beta_prior.count > 0, search.model
     best = search.best(learning)[1]
-    seeds = search.rivals() if not learning else _ladder_seeds(search, beta_prior)
+    seeds, ladder = _ladder_seeds(search, beta_prior) if learning else (search.rivals(), [])
     prior, sampled = start_prior(search, seeds or [best])
     coordinates = Coordinates(search.problem, beta_prior, sampled, best.u)
     density = LaplaceDensity(coordinates, search.mesh, search.scales, prior, search.guide.partition)
@@ -65,7 +66,13 @@ def marginal_peaks(search: Search, beta_prior: BetaPrior) -> tuple[LaplaceDensit
     found.sort(key=lambda pair: -pair[0].log_mass)
     found = [pair for pair in found if pair[0].log_mass > found[0][0].log_mass - RIVAL_MARGIN]
     density.anchors = [anchor for _, anchor in found]
-    return density, [peak for peak, _ in found]
+    peaks = [peak for peak, _ in found]
+    if beta_prior.count == 1 and all(seed in ladder for seed in seeds):
+        covariances = [mode_covariance(search, mode, coordinates) for mode in ladder]
+        slices = beta_slices(density, peaks, ladder, covariances)
+        density.expect(np.stack([part.centre for part in slices[:: max(len(slices) // 4, 1)]]))
+        peaks = [peaks[0]._replace(slices=tuple(slices))]
+    return density, peaks
 
 
 def _overlap(one: Peak, other: Peak) -> bool:
@@ -73,8 +80,8 @@ def _overlap(one: Peak, other: Peak) -> bool:
     return bool(np.all(gap < np.minimum(widths(one.covariance), widths(other.covariance))))
 
 
-def _ladder_seeds(search: Search, beta_prior: BetaPrior) -> list[Mode]:
-    """The rungs at which the posterior of a common β has a local maximum, the best first."""
+def _ladder_seeds(search: Search, beta_prior: BetaPrior) -> tuple[list[Mode], list[Mode]]:
+    """The rungs at which the posterior of a common β has a local maximum, the best first, and its ladder."""
     common = replace(beta_prior, count=1)
     scored = []
     for lineage in search.lineages:
@@ -87,10 +94,11 @@ def _ladder_seeds(search: Search, beta_prior: BetaPrior) -> list[Mode]:
         scores = np.array([mode.evidence - common.coordinates(mode.beta)[0] ** 2 / 2 for mode in rungs])
         padded = np.pad(scores, 1, constant_values=-np.inf)
         scored += [
-            (scores[i], rungs[i]) for i in np.flatnonzero((scores >= padded[:-2]) & (scores > padded[2:]))
+            (scores[i], rungs[i], rungs)
+            for i in np.flatnonzero((scores >= padded[:-2]) & (scores > padded[2:]))
         ]
     scored.sort(key=lambda pair: -pair[0])
-    return [mode for score, mode in scored if score > scored[0][0] - RIVAL_MARGIN]
+    return [mode for score, mode, _ in scored if score > scored[0][0] - RIVAL_MARGIN], scored[0][2]
 
 
 def _with_best_noise(search: Search, mode: Mode) -> Mode:

@@ -6,11 +6,12 @@ import numpy as np
 
 from ift.arrays import Floats
 from ift.inference.structured.coordinates import Peak
-from ift.inference.structured.mixture import Mixture
+from ift.inference.structured.mixture import Mixture, log_sum
 from ift.inference.structured.transport import Transport
 
 MOST_FITTED = 3000  # draws
 SCOUT_SHARE, SCOUT_REACH, SCOUT_SLACK = 0.2, 1.6, 0.3
+FIRST_SHARE = 0.25
 MOST_GROWTH = 1.25  # in a standard deviation
 
 
@@ -25,19 +26,24 @@ class Proposal:
     transport: Transport
     # For a single peak, its covariance and the last estimate of the posterior's. No one map suits several.
     covariances: tuple[Floats, Floats] | None
+    first: Mixture | None = None  # the first mixture, if it had several parts, which refitting must not lose
 
     @classmethod
     def around(cls, peaks: list[Peak], size: int) -> "Proposal":
         """Over the first `size` coordinates, which are all of them or the shared ones."""
-        roots = np.stack(
-            [peak.covariance.colour(np.eye(size, len(peak.centre)))[:, :size].T for peak in peaks]
+
+        def root(peak: Peak) -> Floats:
+            return peak.covariance.colour(np.eye(size, len(peak.centre)))[:, :size].T
+
+        parts = (len(peaks) == 1 and peaks[0].slices) or peaks
+        log_masses = np.array([part.log_mass for part in parts])
+        centres, roots = (
+            np.stack([part.centre[:size] for part in parts]),
+            np.stack([root(part) for part in parts]),
         )
-        log_masses = np.array([peak.log_mass for peak in peaks])
-        centres = np.stack([peak.centre[:size] for peak in peaks])
         mixture = Mixture.of(np.exp(log_masses - log_masses.max()), centres, roots)
-        return cls(
-            mixture, Transport.identity(size), (roots[0] @ roots[0].T,) * 2 if len(peaks) == 1 else None
-        )
+        covariance = root(peaks[0]) @ root(peaks[0]).T
+        return cls(mixture, Transport.identity(size), (covariance, covariance) if len(peaks) == 1 else None)
 
     @property
     def size(self) -> int:
@@ -47,27 +53,28 @@ class Proposal:
     def centres(self) -> Floats:
         return self.transport.backward(self.mixture.centres)
 
-    def _scout(self) -> tuple[Mixture, Transport]:
-        """Reaches further along a ridge, and allows for the map being wrong there."""
-        reach = np.where(np.arange(self.size) < 3, SCOUT_REACH, 1.0)
-        return Mixture(np.ones(1), np.zeros((1, self.size)), np.diag(reach)[None]), replace(
-            self.transport, slack=SCOUT_SLACK
-        )
+    def _parts(self) -> list[tuple[float, Mixture, Transport]]:
+        """The fitted proposal and its safeguards, with their shares."""
+        parts = [(FIRST_SHARE, self.first, Transport.identity(self.size))] if self.first else []
+        if self.transport.shifts.size:
+            # Scouts reach further along a ridge, and allow for the map being wrong there.
+            reach = np.diag(np.where(np.arange(self.size) < 3, SCOUT_REACH, 1.0))
+            scouts = Mixture(np.ones(1), np.zeros((1, self.size)), reach[None])
+            parts.append((SCOUT_SHARE, scouts, replace(self.transport, slack=SCOUT_SLACK)))
+        return [(1 - sum(share for share, *_ in parts), self.mixture, self.transport), *parts]
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        x = self.transport.backward(self.mixture.draw(rng, count))
-        if self.transport.shifts.size:
-            scouts, (mixture, transport) = rng.random(count) < SCOUT_SHARE, self._scout()
-            x[scouts] = transport.backward(mixture.draw(rng, int(scouts.sum())))
+        parts, x = self._parts(), np.empty((count, self.size))
+        source = rng.choice(len(parts), count, p=[share for share, *_ in parts])
+        for index, (_, mixture, transport) in enumerate(parts):
+            x[source == index] = transport.backward(mixture.draw(rng, int((source == index).sum())))
         return x
 
     def log_density(self, x: Floats) -> Floats:
-        main = _log_density(self.mixture, self.transport, x)
-        if not self.transport.shifts.size:
-            return main
-        return np.logaddexp(
-            np.log1p(-SCOUT_SHARE) + main, np.log(SCOUT_SHARE) + _log_density(*self._scout(), x)
-        )
+        terms = [
+            np.log(share) + _log_density(mixture, transport, x) for share, mixture, transport in self._parts()
+        ]
+        return log_sum(np.stack(terms))
 
     def step(self, x: Floats, fresh: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """`Mixture.step` behind the map, and the term that it adds to the log of the Metropolis ratio."""
@@ -96,7 +103,10 @@ class Proposal:
         transport = max(maps, key=lambda transport: transport.fit_to(x, weights))
         standard = Mixture(np.ones(1), np.zeros((1, self.size)), np.eye(self.size)[None])
         mixture = standard.refitted(transport.forward(x)[0], weights, rng)
-        return Proposal(mixture, transport, (at_peak, covariance))
+        first = self.first or (
+            self.mixture if len(self.mixture.shares) > 1 and not self.transport.shifts.size else None
+        )
+        return Proposal(mixture, transport, (at_peak, covariance), first)
 
     def outgrown_by(self, x: Floats, weights: Floats) -> bool:
         """Whether new draws, with weights that sum to 1, spread clearly wider than those it was fitted to.

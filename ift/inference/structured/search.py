@@ -86,8 +86,8 @@ class Search:
         return 10 * self.span * information / len(self.problem.experiments)
 
     def tolerance(self, information: float) -> float:
-        """The error allowed on an element, in scaled units: a tenth of the noise."""
-        return float(np.clip(0.1 * math.sqrt(self.observations / information), 1e-9, 0.01))
+        """The error allowed on an element, in scaled units: a fifth of the noise."""
+        return float(np.clip(0.2 * math.sqrt(self.observations / information), 1e-9, 0.02))
 
     def point(self, path: Floats, u: Floats, beta: float) -> Point:
         values = unknown_kernels(self.model).plain(u.shape[:2], u, self.mesh.known[self.mesh.first])[0]
