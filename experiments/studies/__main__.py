@@ -1,4 +1,4 @@
-"""Run the batches on all cores, keeping each fit's score so that an interrupted run goes on where it stopped."""
+"""Run the batches on all cores, keeping each fit's score so that an interrupted run can go on."""
 
 import argparse
 import json

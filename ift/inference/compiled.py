@@ -11,7 +11,7 @@ import ift.precision  # noqa: F401
 from ift.inference.batches import thread_pool
 
 # XLA's older code generator takes half as long on kernels this small, and they run as fast.
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 @cache

@@ -168,7 +168,7 @@ class Flow:
         noise: tuple[Floats, np.random.Generator] | None = None,
         stiff: bool = False,
     ) -> Solution:
-        """`most_steps` is beyond one for each leg. `noise` is the sd of white noise on each state, and its source."""
+        """`most_steps` is beyond one a leg. `noise` is the sd of white noise a state, and its source."""
         kernel = flow_kernel(self.model, rosenbrock if stiff else dormand_prince)
         limits = np.array([tolerance, most_steps + len(self.kept)], dtype=float)
         seeds = noise[1].integers(2**63, size=len(values)) if noise else np.zeros(0, int)
@@ -193,7 +193,7 @@ class Flow:
         return Solution(*map_batches(solve_batch, len(values), LANES))
 
     def solve_any(self, values: Floats, start: Floats, tolerated: float, **options: Any) -> Solution:
-        """As `solve`, but if more than a `tolerated` share of draws run out of steps, they are taken as stiff."""
+        """As `solve`, but taken as stiff if more than a `tolerated` share of draws run out of steps."""
         solution = self.solve(values, start, **options)
         exhausted = np.isnan(solution.log_likelihood) & (solution.steps >= options["most_steps"])
         return self.solve(values, start, **options, stiff=True) if exhausted.mean() > tolerated else solution

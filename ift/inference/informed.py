@@ -47,8 +47,8 @@ def annotate(problem: Problem, posterior: Posterior, seed: int) -> Posterior:
         notes.append(f"The data say little about {_listed(uninformed)}: the posterior is close to the prior.")
     if conflicting:
         notes.append(
-            f"Prior and data conflict for {_listed(conflicting)}: the posterior lies far in the prior's tail. "
-            "Check the prior and its units."
+            f"Prior and data conflict for {_listed(conflicting)}: the posterior lies far in the prior's "
+            "tail. Check the prior and its units."
         )
     diagnostics = posterior.diagnostics | {"uninformed": uninformed, "prior_conflict": conflicting}
     return replace(posterior, diagnostics=diagnostics, notes=(*posterior.notes, *notes))

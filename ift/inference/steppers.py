@@ -44,7 +44,7 @@ def dormand_prince(slope: Slope, elapsed: Array, z: Array, h: Array) -> tuple[Ar
 
 
 def _inverse(matrices: Array) -> Array:
-    """Gauss-Jordan on (n, n, lanes). A bad pivot only costs a rejected step, after which the diagonal grows."""
+    """Gauss-Jordan on (n, n, lanes). A bad pivot costs a rejected step, after which the diagonal grows."""
     size = len(matrices)
 
     def eliminate(index: Array, matrix: Array) -> Array:

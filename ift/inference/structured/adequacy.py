@@ -1,12 +1,12 @@
 """Checking Laplace's method against importance sampling of the path.
 
-For some posterior draws, paths are drawn and weighted by the true density. The log of their mean weight is the
-error of Laplace's integral. A constant error is harmless, so the measure is its standard deviation over the
-draws, which bounds the shift of any posterior mean, in standard deviations.
+For some posterior draws, paths are drawn and weighted by the true density. The log of their mean weight is
+the error of Laplace's integral. A constant error is harmless, so the measure is its standard deviation over
+the draws, which bounds the shift of any posterior mean, in standard deviations.
 
-A plain Gaussian path leaves the curved set of near-solutions, and at large β would get no weight. So it is bent
-back, as in randomise-then-optimise: with G = L Lᵀ and J taken at the mode, and n(δ) the residual's nonlinear
-remainder, δ solves G δ + JᵀW n(δ) = L ε for standard normal ε.
+A plain Gaussian path leaves the curved set of near-solutions, and at large β would get no weight. So it is
+bent back, as in randomise-then-optimise: with G = L Lᵀ and J taken at the mode, and n(δ) the residual's
+nonlinear remainder, δ solves G δ + JᵀW n(δ) = L ε for standard normal ε.
 """
 
 import numpy as np

@@ -1,7 +1,7 @@
 """Gaussians whose coordinates are shared, or belong to one of several conditionally independent experiments.
 
-Their precision is an arrow: a sum over experiments of blocks (shared + own)². Everything here costs a constant
-for each experiment. A flat vector lists the shared coordinates, then each experiment's own.
+Their precision is an arrow: a sum over experiments of blocks (shared + own)². Everything here costs a
+constant for each experiment. A flat vector lists the shared coordinates, then each experiment's own.
 """
 
 from dataclasses import dataclass
@@ -22,6 +22,13 @@ def inverse_root(matrix: Floats) -> Floats:
     unit = 1 / np.sqrt(np.maximum(np.abs(np.einsum("...ii->...i", matrix)), 1e-300))
     sizes, directions = np.linalg.eigh(matrix * unit[..., :, None] * unit[..., None, :])
     return unit[..., :, None] * directions / np.sqrt(np.maximum(np.abs(sizes), 1e-15))[..., None, :]
+
+
+def lower_root(factor: Floats) -> Floats:
+    """A lower triangular L with L Lᵀ = factor factorᵀ, found without forming the product."""
+    if not factor.size:
+        return factor[..., :0]
+    return np.asarray(np.linalg.qr(factor.swapaxes(-1, -2), mode="r")).swapaxes(-1, -2)
 
 
 @dataclass(frozen=True)

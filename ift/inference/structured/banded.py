@@ -1,8 +1,8 @@
 """Batches of symmetric positive definite band matrices, through LAPACK.
 
-A batch is stored as `band[b, j, k] = A_b[j + k, j]`, zero where `j + k` is outside the matrix. Laid end to end
-the matrices form one block-diagonal band, so a single call serves the batch. The routines are reached through
-SciPy's Cython interface because its Python wrappers copy and hold the interpreter's lock.
+A batch is stored as `band[b, j, k] = A_b[j + k, j]`, zero where `j + k` is outside the matrix. Laid end to
+end the matrices form one block-diagonal band, so a single call serves the batch. The routines are reached
+through SciPy's Cython interface because its Python wrappers copy and hold the interpreter's lock.
 """
 
 import ctypes

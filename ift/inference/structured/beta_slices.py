@@ -1,8 +1,8 @@
 """A first proposal for a learned β: Gaussians on a grid of β and of the noise, placed by the search's ladder.
 
-Where the equations fit, β's posterior is a plateau that ends in a cliff, and the other unknowns widen towards the
-cliff. With unknown noise an arm may also run along the cliff, where model error explains the scatter and the
-noise tends to zero. One Gaussian at the peak sees neither.
+Where the equations fit, β's posterior is a plateau that ends in a cliff, and the other unknowns widen towards
+the cliff. With unknown noise an arm may also run along the cliff, where model error explains the scatter and
+the noise tends to zero. One Gaussian at the peak sees neither.
 """
 
 import itertools

@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from ift.arrays import Bools, Floats
 from ift.inference.problem import Problem
-from ift.inference.structured.arrow import Arrow
+from ift.inference.structured.arrow import Arrow, lower_root
 from ift.inference.structured.kernels import unknown_kernels
 from ift.inference.structured.system import known_at_start
 
@@ -89,10 +89,7 @@ class Coordinates:
         whole, shared = Arrow.from_precision(blocks, self.model.shared), self.model.shared
         root = np.eye(self.shared) * 0.1
         root[:shared, :shared] = whole.shared_root
-        rows = whole.own_root[:, self.own - shared]
-        own_root = (
-            np.linalg.qr(rows.swapaxes(1, 2), mode="r").swapaxes(1, 2) if len(self.own) else rows[..., :0]
-        )
+        own_root = lower_root(whole.own_root[:, self.own - shared])
         gain = np.pad(whole.gain[:, self.own - shared], ((0, 0), (0, 0), (0, self.beta_prior.count)))
         return Arrow(root, gain, own_root)
 

@@ -1,6 +1,7 @@
 """Levenberg-Marquardt on the path and the unknowns together, for a batch of starts."""
 
 from dataclasses import dataclass, fields
+from itertools import pairwise
 
 import numpy as np
 
@@ -39,7 +40,6 @@ class Descent:
     u: Floats
     quadratic: Quadratic
     converged: Bools
-    iterations: int
 
 
 class _Linearisation:
@@ -55,7 +55,7 @@ class _Linearisation:
         cross = np.moveaxis(system.cross.reshape(len(u), -1, u.shape[2]), 2, 0)[~options.held]
         self.whitened = self.cholesky.whiten(np.concatenate([gradient[None], cross])).swapaxes(0, 1)
         cuts = np.append(mesh.first, len(mesh)) * system.cross.shape[2]
-        self.spans = [slice(first, last) for first, last in zip(cuts, cuts[1:], strict=False)]
+        self.spans = [slice(first, last) for first, last in pairwise(cuts)]
         parts = (self.whitened[..., span] for span in self.spans)
         products = np.stack([part @ part.swapaxes(1, 2) for part in parts], axis=1)
         self.free = np.flatnonzero(~options.held)
@@ -114,7 +114,7 @@ def descend(mesh: Mesh, path: Floats, u: Floats, options: Options) -> Descent:
     damping, next_damping, corrections = np.zeros(count), np.zeros(count), np.zeros(count, int)
     converged, rows, best = np.zeros(count, bool), np.arange(count), None
     history, damped = [], np.zeros(count, bool)
-    for iteration in range(1, options.most_iterations + 1):
+    for _ in range(options.most_iterations):
         here = trial_path[rows]
         linear = _Linearisation(mesh, here, trial_u[rows], options, damping[rows])
         energy = linear.quadratic.energy
@@ -159,11 +159,11 @@ def descend(mesh: Mesh, path: Floats, u: Floats, options: Options) -> Descent:
         # Damping would spoil the determinants.
         plain = _Linearisation(mesh, path[rows], u[rows], options, np.zeros(len(rows))).quadratic
         best.put(rows[np.isfinite(plain.energy)], plain, np.isfinite(plain.energy))
-    return Descent(path, u, best, converged, iteration)
+    return Descent(path, u, best, converged)
 
 
 def fit_noise(mesh: Mesh, path: Floats, u: Floats, centre: Floats | None = None) -> Floats:
-    """u with the noise parameters at their mode for fixed paths, or for fixed `centre`s of the observations."""
+    """u with the noise parameters at their mode for fixed paths, or fixed `centre`s of the observations."""
     model, states = mesh.problem.model, path.shape[-1]
     held = np.array([unknown.role != "noise" for unknown in model.unknowns], bool)
     for _ in range(0 if held.all() else 40):

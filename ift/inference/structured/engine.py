@@ -72,14 +72,14 @@ def coarsest_mesh(problem: Problem, guide: Structured, basis: Basis) -> Mesh:
     mesh = Mesh.coarsest(problem, element, intervals)
     if len(mesh) > guide.max_knots:
         raise InputError(
-            f"guide.max_knots is {guide.max_knots}, but the measurements, inputs and doses need {len(mesh)} knots. "
-            "Raise it, or use part of the record with T."
+            f"guide.max_knots is {guide.max_knots}, but the measurements, inputs and doses need "
+            f"{len(mesh)} knots. Raise it, or use part of the record with T."
         )
     return mesh
 
 
 def _compile(mesh: Mesh, finite: bool) -> None:
-    """The kernels that are sure to be needed, the slowest first. Any other compiles when it is first called."""
+    """The kernels that are sure to be needed, the slowest first. Any other compiles when first called."""
     model = mesh.problem.model
     elements, rows, unknowns = (
         element_kernels(model, mesh.element),
@@ -153,7 +153,8 @@ def _posterior(
         "mode_weights": verdicts.mode_shares(peaks, x, _located(coordinates)),
         "knots": len(density.mesh if isinstance(density, LaplaceDensity) else search.mesh),
     }
-    beta, notes, model_error = coordinates.beta(x), (), None
+    beta, model_error = coordinates.beta(x), None
+    notes: tuple[str, ...] = ()
     if isinstance(density, LaplaceDensity):
         diagnostics["laplace_error"] = laplace_error(density, _spread(x), rng)
     if learning:

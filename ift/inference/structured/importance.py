@@ -88,7 +88,7 @@ def importance_sample(
         x, log_density, log_proposal = np.zeros((0, proposal.size)), np.zeros(0), np.zeros(0)
         # Harder posteriors hide more in their tails, so where draws are cheap they get more.
         goal = target * (3 if density.cheap and number > 1 else 1)
-        more = pilot * (min(2**number, 16) if density.cheap else min(1 + number, 4))
+        more: float = pilot * (min(2**number, 16) if density.cheap else min(1 + number, 4))
         while True:
             new = proposal.draw(rng, density.batch * int(np.ceil(more / density.batch)))
             x = np.vstack([x, new])

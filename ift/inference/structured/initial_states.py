@@ -1,7 +1,8 @@
 """Which estimated initial states to integrate out with the path, rather than sample.
 
-Under chaos the initial state lies on a thin, curved sheet that no sampler follows, while Laplace's method over
-the whole path follows it for free. Sampling is exact, though, so it is kept where the initial state is vague.
+Under chaos the initial state lies on a thin, curved sheet that no sampler follows, while Laplace's method
+over the whole path follows it for free. Sampling is exact, though, so it is kept where the initial state is
+vague.
 """
 
 import numpy as np

@@ -66,8 +66,8 @@ def newton_step(mesh: Mesh, point: Point, prior: StartPrior) -> Floats:
 def solve_inner(mesh: Mesh, point: Point, prior: StartPrior, noise: Floats | None = None) -> InnerSolution:
     """Gauss-Newton from `point.path`. A solve that does not converge is not scored.
 
-    At large β this is Newton's method for the ODE, whose first steps may rightly raise the energy, so steps are
-    halved at first only to stay finite.
+    At large β this is Newton's method for the ODE, whose first steps may rightly raise the energy, so steps
+    are halved at first only to stay finite.
     """
     count = len(point.path)
     path, step, deviation = point.path.copy(), np.zeros_like(point.path), np.zeros_like(point.path)

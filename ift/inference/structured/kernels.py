@@ -1,7 +1,7 @@
 """The jitted pieces of the negative log posterior: one element, one measured row, one experiment's unknowns.
 
-Each kernel is compiled once for a model, for a fixed number of items, and takes all data as arguments. Refining
-the knots, changing the batch or fitting other data compiles nothing new.
+Each kernel is compiled once for a model, for a fixed number of items, and takes all data as arguments.
+Refining the knots, changing the batch or fitting other data compiles nothing new.
 """
 
 import math
@@ -184,7 +184,9 @@ class RowKernels:
     def _terms(self, z: Array, values: Array, t: Array, *row: Array) -> tuple[Array, tuple[Array, ...]]:
         """Each observation's energy and features in one vector, to be differentiated together."""
         known, columns, measured, centre = row
-        energies, features, weights, present = [], [], [], []
+        energies, present = [], []
+        features: list[Array] = []
+        weights: list[Array] = []
         every = self.model.observation_arguments(t, z, values, known, columns)
         for index, (observation, arguments) in enumerate(zip(self.model.observations, every, strict=True)):
             family, y = observation.family, measured[index]
@@ -206,7 +208,8 @@ class RowKernels:
         return jnp.where(seen, terms[:count], 0).sum(), gradient, _gram(features, features)
 
     def _path(self, z: Array, values: Array, t: Array, *row: Array) -> tuple[Array, ...]:
-        return self._combine(*jax.jacfwd(self._terms, has_aux=True)(z, values, t, *row), row[2])
+        slopes, extras = jax.jacfwd(self._terms, has_aux=True)(z, values, t, *row)
+        return self._combine(slopes, extras, row[2])
 
     def _joint(self, z: Array, values: Array, t: Array, *row: Array) -> tuple[Array, ...]:
         """In z and the values together."""

@@ -1,8 +1,8 @@
 """Many Metropolis chains in step, for posteriors that importance sampling cannot cover.
 
 No gradients are needed and every move scores all chains in one batch. With several experiments, their own
-coordinates are accepted or rejected one experiment at a time, so a sweep costs the same for each experiment and
-the rates of acceptance do not fall as experiments are added.
+coordinates are accepted or rejected one experiment at a time, so a sweep costs the same for each experiment
+and the rates of acceptance do not fall as experiments are added.
 """
 
 from dataclasses import dataclass
@@ -101,7 +101,8 @@ class Walkers:
     def sweep(self, moves: Moves, number: int) -> None:
         proposal, count = moves.proposal, moves.leading
         for near in (False, True) if count else ():
-            leading = self.x[:, :count]
+            leading: Floats = self.x[:, :count]
+            new: Floats
             if not near:
                 new = proposal.draw(self.rng, len(leading))
                 correction = proposal.log_density(leading) - proposal.log_density(new)
@@ -135,7 +136,7 @@ class Walkers:
         self.terms[:, 1:][accepted] = terms[:, 1:][accepted]
 
     def _move_hierarchy(self, moves: Moves) -> None:
-        """Move the priors' parameters with each experiment kept at its quantile, which passes through funnels."""
+        """Move the priors' parameters with each experiment kept at its quantile, to pass through funnels."""
         coordinates = self.density.coordinates
         model = coordinates.model
         values, _, old_prior = coordinates.constrain(self.x)
@@ -209,7 +210,7 @@ def mcmc_sample(
             while len(phase) < planned:
                 walkers.sweep(moves, sweeps := sweeps + 1)
                 phase.append(walkers.x.copy())
-                progress(f"Sampling by Markov chains, sweep {sweeps}", min(worth / target, 1.0))
+                progress("Sampling by Markov chains", min(worth / target, 1.0))
             if length >= SHORTEST_JUDGED:
                 r_hat, worth = _convergence(np.stack(phase))
                 shortfall = max(target / max(worth, 1.0), (r_hat - 1) / (WORST_R_HAT - 1))

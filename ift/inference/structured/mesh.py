@@ -126,7 +126,7 @@ class Mesh:
         return self.evaluate(path, *self.locate(experiment, times))
 
     def represent(self, function: Callable[[int, Floats], Floats]) -> Floats:
-        """The coefficients of paths given as `function(experiment, sorted times) -> (batch, times, states)`."""
+        """The coefficients of paths `function(experiment, sorted times) -> (batch, times, states)`."""
         parts = []
         for index, knots in enumerate(self.knots):
             times = knots[:-1, None] + np.diff(knots)[:, None] * self.element.sample_points
@@ -151,7 +151,7 @@ class Mesh:
         return Mesh(self.problem, self.element, knots)
 
     def redistributed(self, pieces: Floats, coarsest: "Mesh") -> "Mesh":
-        """A mesh with about `pieces[e]` elements where element e now lies, keeping the knots of `coarsest`."""
+        """A mesh with about `pieces[e]` elements where element e lies, keeping the knots of `coarsest`."""
         knots = []
         for first, old, fixed in zip(self.first, self.knots, coarsest.knots, strict=True):
             count = np.concatenate([[0.0], np.cumsum(pieces[first : first + len(old) - 1])])

@@ -56,8 +56,8 @@ class Mixture:
     def step(self, x: Floats, fresh: Floats, rng: np.random.Generator) -> Floats:
         """A move that is reversible for this mixture. `fresh` runs from 0, staying put, to 1, a new draw.
 
-        Each point picks a component that could have made it, and the Student-t's hidden variance, and then takes
-        a Crank-Nicolson step in that Gaussian. So steps follow the local shape.
+        Each point picks a component that could have made it, and the Student-t's hidden variance, and then
+        takes a Crank-Nicolson step in that Gaussian. So steps follow the local shape.
         """
         _, degrees, widths = self._parts()
         whitened, terms = self._whitened(x), self._part_log_densities(x)
@@ -96,7 +96,7 @@ class Mixture:
         return log_sum(self.component_log_densities(x))
 
     def refitted(self, x: Floats, weights: Floats, rng: np.random.Generator) -> "Mixture":
-        """Expectation-maximisation from this mixture. The weights sum to the draws' worth, which limits the splits."""
+        """Expectation-maximisation from here. The weights sum to the draws' worth, which limits splits."""
         wanted = min(MOST_COMPONENTS, int(weights.sum() / (self.size * (self.size + 6) + 40)))
         mixture = self._updated(x, weights, 1 if len(self.shares) == 1 else 3)
         while len(mixture.shares) < wanted:

@@ -5,8 +5,8 @@ With r the residual, J = ∂r/∂w for a pinned first knot, and W the weights of
     −log Z = min (linearised βH) + ½ log |JᵀW J| + constant.
 
 On a spline J is square and block triangular, so the minimum is zero and the determinant is a product over
-elements. That form stays exact under chaos, where JᵀW J is singular to working precision. As the knots close up
-it tends to ½ log |W| − ½ ∫ div f dt.
+elements. That form stays exact under chaos, where JᵀW J is singular to working precision. As the knots close
+up it tends to ½ log |W| − ½ ∫ div f dt.
 """
 
 import numpy as np

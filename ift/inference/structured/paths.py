@@ -81,7 +81,7 @@ def _from_gaussians(
         starts = np.stack([density.drawn_starts[row.tobytes()] for row in x])
         drawn = np.stack([path[:, 0] for path in paths], axis=1)
         starts[chosen] = np.where(np.isfinite(drawn), drawn, starts[chosen])
-        columns = [state.initial_index for state, is_free in zip(model.states, free, strict=True) if is_free]
+        columns = np.array([model.states[state].initial_index for state in np.flatnonzero(free)])
         values[..., columns] = model.to_user(starts)[..., free]
     cuts = np.cumsum([len(edges) - 1 for edges in windows.edges])[:-1]
     discrepancy = tuple(map(Discrepancy, windows.edges, np.split(residual, cuts, axis=1)))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ift.arrays import Bools, Floats
 from ift.errors import InferenceError
-from ift.inference.structured.arrow import Arrow, hold
+from ift.inference.structured.arrow import Arrow, hold, lower_root
 from ift.inference.structured.beta_slices import beta_slices
 from ift.inference.structured.coordinates import BetaPrior, Coordinates, Peak
 from ift.inference.structured.descent import Options, descend
@@ -28,7 +28,7 @@ def mode_covariance(search: Search, mode: Mode, coordinates: Coordinates) -> Arr
     spread = np.array([unknown.role == "spread" for unknown in search.model.unknowns], bool)
     blocks = mode.blocks
     if (search.held & ~spread).any():
-        # The noise is all but uncorrelated with the rest, and only its own entries are safe to keep at small β.
+        # The noise is all but uncorrelated with the rest, and at small β only its own entries are safe.
         options = Options(mode.beta, search.scales, ~search.held | spread, most_iterations=1)
         noise = descend(mode.mesh, mode.path[None], mode.u[None], options).quadratic.blocks[0]
         blocks = np.where(search.held[:, None] & search.held, noise, blocks)
@@ -145,9 +145,9 @@ def climb(
 ) -> tuple[Floats, Arrow, float]:
     """Newton's method in the `moving` shared coordinates; returns the peak, its covariance and its height.
 
-    Differences are taken one standard deviation apart, so they see the curvature that matters to a sampler, and
-    all are scored in one batch. Mixed ones are taken only where the curvature is `uncertain`. The density's one
-    anchor follows the point.
+    Differences are taken one standard deviation apart, so they see the curvature that matters to a sampler,
+    and all are scored in one batch. Mixed ones are taken only where the curvature is `uncertain`. The
+    density's one anchor follows the point.
     """
     order = np.concatenate([np.flatnonzero(moving & ~uncertain), np.flatnonzero(moving & uncertain)])
     count = len(order)
@@ -156,7 +156,7 @@ def climb(
     root = covariance.shared_root
     # Triangular, with the uncertain coordinates last, so that those directions move nothing else.
     rest = root[~moving] @ root[~moving].T
-    root = np.linalg.qr(root[order].T, mode="r").T if count else np.zeros((0, 0))
+    root = lower_root(root[order])
 
     def moved(steps: Floats) -> Floats:
         shared = np.zeros((len(steps), covariance.shared))

@@ -82,7 +82,7 @@ class Search:
     # The scales of β.
 
     def rigid_beta(self, information: float) -> float:
-        """The β at which the drift that the prior allows over a record is well below what the data can see."""
+        """The β at which the drift that the prior allows over a record is well below what data can see."""
         return 10 * self.span * information / len(self.problem.experiments)
 
     def tolerance(self, information: float) -> float:
@@ -121,8 +121,9 @@ class Search:
                 return
         if not self.finishers:
             raise InferenceError(
-                f"none of {self.starts} starts gave a finite posterior density. Check that the equations and "
-                "observations are defined near the data and for typical values of the priors (check=true shows both)."
+                f"none of {self.starts} starts gave a finite posterior density. Check that the equations "
+                "and observations are defined near the data and for typical values of the priors "
+                "(check=true shows both)."
             )
 
     def best(self, learning: bool) -> tuple[Lineage, Mode]:
@@ -236,13 +237,12 @@ class Search:
             - log_partition(self.mesh, self.point(found.path, found.u, beta)).sum(axis=1)
         )
         evidence = np.nan_to_num(evidence, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
-        information = np.maximum(quadratic.information @ self.scales**2, 1e-6)
         columns = (
             quadratic.energy,
             quadratic.physics,
             evidence,
             quadratic.blocks,
-            information,
+            np.maximum(quadratic.information @ self.scales**2, 1e-6),
             found.converged,
         )
         rows = zip(found.path, found.u, zip(*columns, strict=True), strict=True)
@@ -250,7 +250,7 @@ class Search:
 
     @staticmethod
     def _lost_precision(below: Mode, alive: list[tuple[Lineage, Mode]]) -> bool:
-        """Once the path all but solves the ODE the evidence is level, unless rounding has swamped the data."""
+        """Once the path all but solves the ODE the evidence is level, unless rounding swamps the data."""
         return below.physics < 1 and bool(alive) and abs(alive[0][1].evidence - below.evidence) > 10
 
     def _stalled(self, lineage: Lineage, mode: Mode) -> bool:

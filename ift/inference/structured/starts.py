@@ -22,7 +22,7 @@ class Starts(NamedTuple):
 
 
 def smooth(values: Floats) -> tuple[Floats, Floats]:
-    """A running mean whose width is chosen by cross-validation, and each value as its neighbours predict it."""
+    """A running mean of cross-validated width, and each value as its neighbours predict it."""
 
     def mean(width: float, own_weight: float) -> Floats:
         reach = int(np.ceil(3 * width))
@@ -60,7 +60,7 @@ def given_scales(problem: Problem) -> Floats:
 
 
 def scale_of(values: Floats) -> float:
-    """The range over which a state moves, at most its size. One that hardly moves gets a hundredth of that."""
+    """The range over which a state moves, at most its size. One that hardly moves gets 1% of that."""
     size = np.abs(values).max()
     scale = np.clip(np.ptp(values), size / 100, size)
     return float(f"{scale:.2g}") if 0 < scale < np.inf else 1.0
@@ -97,7 +97,7 @@ class Starter:
         return np.log(values) if log else values
 
     def _draw(self, count: int) -> Floats:
-        """u from the priors, but with measured states starting at their data. The first is the priors' centre."""
+        """u from the priors, with measured states starting at their data. The first is the priors' centre."""
         model = self.model
         values = model.sample_prior(self.rng, count, len(self.curves))
         values[0] = model.prior_quantile(np.full(values.shape[1:], 0.5))
@@ -150,7 +150,7 @@ class Starter:
         return self._with_noise(mesh, self._solved(mesh, u), u)
 
     def from_data(self, mesh: Mesh, count: int) -> Starts:
-        """Measured states follow their data. The others stay level in some starts and solve the ODE in the rest."""
+        """Measured states follow their data. The others stay level in some starts, or solve the ODE."""
         u = self._draw(count)
         if not self.measured.all():
             u[count // 2 :] = self._likeliest(mesh, count - count // 2)

@@ -130,7 +130,7 @@ def _add_rows(mesh: Mesh, path: Floats, vectors: list[tuple], curvature: Floats,
     for element in np.unique(rows.element[~on_knot]):
         inside = ~on_knot & (rows.element == element)
         design = mesh.element.design(rows.position[inside])[0]
-        chain = np.ones((len(path), mesh.element.size, states))
+        chain: Floats = np.ones((len(path), mesh.element.size, states))
         chain[:, 0] = mesh.dose_slope(path[:, element, 0], element)
         chain = chain.reshape(len(path), -1)
         for total, term in vectors:

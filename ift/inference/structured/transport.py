@@ -1,7 +1,7 @@
 """A triangular map that straightens curved ridges and opens funnels, fitted to weighted draws.
 
-Directions are taken widest first. Each is shifted and rescaled by smooth functions of the ones before it, since
-it is the poorly known directions that range far enough to bend the well known ones.
+Directions are taken widest first. Each is shifted and rescaled by smooth functions of the ones before it,
+since it is the poorly known directions that range far enough to bend the well known ones.
 """
 
 import itertools
@@ -38,7 +38,7 @@ def _bounded(log_scale: Floats, typical: Floats) -> Floats:
 
 
 def _sparse_regression(features: Floats, target: Floats, weights: Floats, variance: float | None) -> Floats:
-    """Weighted least squares, shrunk. The weights sum to the draws' worth; the first feature is the constant."""
+    """Weighted least squares, shrunk. The weights sum to the draws' worth; the first feature is 1."""
     gram = (features * weights) @ features.T + np.eye(len(features))
     right, inverse = features @ (weights * target), np.linalg.inv(gram)
     plain = inverse @ right
@@ -81,7 +81,7 @@ class Transport:
                 & ((terms[:, 1] < 0) | (terms[:, 1] == terms[:, 2]))
                 & (last < DRIVERS)
             )
-            log_scale = np.zeros(len(x))
+            log_scale: Floats = np.zeros(len(x))
             for _ in range(3):
                 precision = weights * emphasis * np.exp(-2 * log_scale)
                 precision *= weights.sum() / precision.sum()

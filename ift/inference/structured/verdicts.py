@@ -45,7 +45,8 @@ def warnings(diagnostics: dict[str, Any], target: int, spline: bool) -> tuple[st
     if not get("effective_size", 0) >= target or not get("r_hat", 1) <= WORST_R_HAT:
         found.append(
             f"The sampler did not converge (R-hat {get('r_hat', 1):.2f}, effective size "
-            f"{get('effective_size'):.0f}). Tighten vague priors, or fix parameters that the data cannot tell apart."
+            f"{get('effective_size'):.0f}). Tighten vague priors, or fix parameters that the data cannot "
+            "tell apart."
         )
     if not get("resolution_error", 0) <= WORST_MOVEMENT:
         remedy = "raise guide.max_knots or basis.size, or add `breaks` where the equations jump"
@@ -55,21 +56,22 @@ def warnings(diagnostics: dict[str, Any], target: int, spline: bool) -> tuple[st
         )
     if not get("failed_share", 0) <= WORST_FAILED_SHARE:
         found.append(
-            f"The path could not be found for {get('failed_share'):.0%} of the plausible draws, so part of the "
-            "posterior may be missing. Check whether the equations blow up or leave their domain there; "
+            f"The path could not be found for {get('failed_share'):.0%} of the plausible draws, so part of "
+            "the posterior may be missing. Check whether the equations blow up or leave their domain there; "
             "`log: true` keeps a state positive."
         )
     if not get("laplace_error", 0) <= WORST_LAPLACE_ERROR:
         found.append(
-            "The path is too uncertain, or the observations too far from normal, to integrate it out by Laplace's "
-            "method, so estimates may be off by half a standard deviation or more. Try `log: true` for positive "
-            "states, a larger beta, or beta=inf."
+            "The path is too uncertain, or the observations too far from normal, to integrate it out by "
+            "Laplace's method, so estimates may be off by half a standard deviation or more. Try `log: true` "
+            "for positive states, a larger beta, or beta=inf."
         )
     if len(shares := get("mode_weights", [1.0])) > 1:
+        weights = ", ".join(f"{share:.2f}" for share in shares)
         found.append(
-            f"The posterior has {len(shares)} separate modes, of weights {', '.join(f'{s:.2f}' for s in shares)}. "
-            "All are in the draws, but a mean or an interval across them misleads. Look at the pair plots, and "
-            "use priors to rule out any that you know to be wrong."
+            f"The posterior has {len(shares)} separate modes, of weights {weights}. All are in the draws, "
+            "but a mean or an interval across them misleads. Look at the pair plots, and use priors to rule "
+            "out any that you know to be wrong."
         )
     if get("starts_at_best_mode", 2) < 2:
         found.append(
@@ -78,14 +80,14 @@ def warnings(diagnostics: dict[str, Any], target: int, spline: bool) -> tuple[st
         )
     if not get("misfit", 0) <= GROSS_MISFIT:
         found.append(
-            f"The equations do not fit the data as closely as beta demands: a smaller beta is better by "
-            f"{get('misfit'):.0f} nats. The model is wrong or the right mode was missed, and the intervals are too "
-            "narrow either way. Leave beta out, so that it is learned."
+            "The equations do not fit the data as closely as beta demands: a smaller beta is better by "
+            f"{get('misfit'):.0f} nats. The model is wrong or the right mode was missed, and the intervals "
+            "are too narrow either way. Leave beta out, so that it is learned."
         )
     if not get("limit_error", 0) <= 0.5:
         found.append(
-            "The answer was still moving at the largest beta that could be reached. Leave beta out, so that it is "
-            "learned, or give it a finite value."
+            "The answer was still moving at the largest beta that could be reached. Leave beta out, so that "
+            "it is learned, or give it a finite value."
         )
     return tuple(found)
 
@@ -93,9 +95,7 @@ def warnings(diagnostics: dict[str, Any], target: int, spline: bool) -> tuple[st
 def misfit_notes(misfit: float) -> tuple[str, ...]:
     if not NOTABLE_MISFIT < misfit <= GROSS_MISFIT:
         return ()
-    return (
-        f"The data prefer a smaller beta, by {misfit:.0f} nats or more. Leave beta out to learn the model error.",
-    )
+    return (f"The data prefer a smaller beta, by {misfit:.0f} nats or more. Leave beta out to learn it.",)
 
 
 def model_error(beta: Floats, prior: BetaPrior, states: list[str], gap: float, misfit: float) -> ModelError:
@@ -114,7 +114,7 @@ def model_error(beta: Floats, prior: BetaPrior, states: list[str], gap: float, m
         blamed = tuple(states) if len(states) == 1 else ()
         return ModelError(True, f"Model error found: {size(0)}. The intervals allow for it.{more}", blamed)
     if at_fault.any():
-        parts = "; ".join(f"{states[i]}, where {size(i)}" for i in np.flatnonzero(at_fault))
+        parts = "; ".join(f"{states[i]}, where {size(int(i))}" for i in np.flatnonzero(at_fault))
         blamed = tuple(np.array(states, object)[at_fault])
         return ModelError(True, f"Model error found in the equation of {parts}.", blamed)
     if beta.shape[1] > 1 and misfit > 1.5 * NOTABLE_MISFIT:

@@ -26,7 +26,7 @@ SPRING = {
     },
 }
 
-# Every feature that touches the assembly: a log state, doses, experiments, a hierarchy, repeated times, counts.
+# All that touches the assembly: a log state, doses, experiments, a hierarchy, repeated times, counts.
 AWKWARD = {
     "experiment": "run",
     "parameters": {
