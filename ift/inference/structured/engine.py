@@ -202,8 +202,11 @@ def _located(coordinates: Coordinates) -> np.ndarray:
 
 def _last_move(search: Search, coordinates: Coordinates, peak: Peak) -> float:
     """How far the mode moved on the ladder's last rung, in posterior standard deviations."""
-    rungs = search.best(False)[0].rungs
-    last, *earlier = (
-        coordinates.pack(rungs[beta].u, np.zeros(0)) for beta in sorted(rungs, reverse=True)[:2]
-    )
-    return float(np.abs((last - earlier[0]) / widths(peak.covariance)).max(initial=0.0)) if earlier else 0.0
+    lineage, mode = search.best(False)
+    earlier = [beta for beta in lineage.rungs if beta < mode.beta]
+    if not search.near_limit(mode):
+        return math.inf
+    if not earlier:
+        return 0.0
+    moved = coordinates.pack(mode.u - lineage.rungs[max(earlier)].u, np.zeros(0))
+    return float(np.abs(moved / widths(peak.covariance)).max(initial=0.0))

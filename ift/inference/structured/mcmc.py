@@ -103,6 +103,7 @@ class Walkers:
         for near in (False, True) if count else ():
             leading: Floats = self.x[:, :count]
             new: Floats
+            correction: Floats
             if not near:
                 new = proposal.draw(self.rng, len(leading))
                 correction = proposal.log_density(leading) - proposal.log_density(new)

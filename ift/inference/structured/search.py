@@ -248,10 +248,14 @@ class Search:
         rows = zip(found.path, found.u, zip(*columns, strict=True), strict=True)
         return [Mode(self.mesh, path, u, beta, *rest) for path, u, rest in rows]
 
-    @staticmethod
-    def _lost_precision(below: Mode, alive: list[tuple[Lineage, Mode]]) -> bool:
+    def near_limit(self, mode: Mode) -> bool:
+        """Whether the mode's β is large enough for the evidence to have levelled off."""
+        return mode.beta >= self.rigid_beta(mode.information) / 100
+
+    def _lost_precision(self, below: Mode, alive: list[tuple[Lineage, Mode]]) -> bool:
         """Once the path all but solves the ODE the evidence is level, unless rounding swamps the data."""
-        return below.physics < 1 and bool(alive) and abs(alive[0][1].evidence - below.evidence) > 10
+        level = below.physics < 1 and self.near_limit(below)
+        return level and bool(alive) and abs(alive[0][1].evidence - below.evidence) > 10
 
     def _stalled(self, lineage: Lineage, mode: Mode) -> bool:
         """The path has stopped moving, far from any solution, so that βH merely grows with β."""
