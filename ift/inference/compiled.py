@@ -11,17 +11,23 @@ import ift.precision  # noqa: F401
 from ift.inference.batches import thread_pool
 
 # XLA's older code generator takes half as long on kernels this small, and they run as fast.
-_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# XLA hands products and sums to a library, and will not fuse a loop that calls one. Ours are tiny.
+OWN_PRODUCTS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 @cache
-def _options() -> dict[str, Any]:
-    """XLA's options come and go, so they are tried on a trivial function first."""
+def _is_known(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda x: x).lower(0.0).compile(_QUICK)
+        jax.jit(lambda x: x).lower(0.0).compile({option: value})
     except Exception:  # the type differs between releases
-        return {}
-    return _QUICK
+        return False
+    return True
+
+
+def known_options(options: dict[str, Any]) -> dict[str, Any]:
+    """XLA's options come and go, so they are tried on a trivial function first."""
+    return {option: value for option, value in options.items() if _is_known(option, value)}
 
 
 class Compiled:
@@ -34,7 +40,8 @@ class Compiled:
     def ready(self) -> Callable[..., Any]:
         with self._lock:
             if self._executable is None:
-                self._executable = jax.jit(self._function).lower(*self._examples).compile(_options())
+                lowered = jax.jit(self._function).lower(*self._examples)
+                self._executable = lowered.compile(known_options(QUICK | OWN_PRODUCTS))
         return self._executable
 
     def __call__(self, *arguments: Any) -> Any:

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ift.inference.lanes import eliminate
+
 Slope = Callable[[Array, Array], Array]
 Stepper = Callable[[Slope, Array, Array, Array], tuple[Array, Array]]
 
@@ -43,26 +45,14 @@ def dormand_prince(slope: Slope, elapsed: Array, z: Array, h: Array) -> tuple[Ar
     return end, h[None] * sum(w * k for w, k in zip(_ERROR, slopes, strict=True) if w)
 
 
-def _inverse(matrices: Array) -> Array:
-    """Gauss-Jordan on (n, n, lanes). A bad pivot costs a rejected step, after which the diagonal grows."""
-    size = len(matrices)
-
-    def eliminate(index: Array, matrix: Array) -> Array:
-        unit = (jnp.arange(size) == index)[:, None]
-        row = jnp.where(unit, 1.0, matrix[index]) / matrix[index, index][None]
-        rest = jnp.where(unit[None], 0.0, matrix) - matrix[:, index][:, None] * row[None]
-        return jnp.where(unit[:, None], row[None], rest)
-
-    return jax.lax.fori_loop(0, size, eliminate, matrices)  # type: ignore[no-any-return]
-
-
 def rosenbrock(slope: Slope, elapsed: Array, z: Array, h: Array) -> tuple[Array, Array]:
     """Rodas3: linearly implicit, L-stable and of order 3, for stiff equations."""
     here, linear = jax.linearize(slope, elapsed, z)
     directions = jnp.broadcast_to(jnp.eye(len(z))[:, :, None], (len(z), *z.shape))
     gain = jax.vmap(lambda direction: linear(jnp.zeros_like(h), direction), out_axes=1)(directions)
     drift = h[None] * linear(jnp.ones_like(h), jnp.zeros_like(z))
-    inverse = _inverse(directions * (2 / h)[None, None] - gain)
+    # A bad pivot costs a rejected step, after which the diagonal grows.
+    inverse = eliminate(directions * (2 / h)[None, None] - gain, len(z))[0]
 
     def solve(right: Array) -> Array:
         return jnp.sum(inverse * right[None], axis=1)

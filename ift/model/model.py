@@ -95,7 +95,8 @@ class Model:
 
     @cached_property
     def _content(self) -> tuple[Any, ...]:
-        return tuple(getattr(self, one.name) for one in dataclasses.fields(self) if one.compare)
+        compared = (getattr(self, one.name) for one in dataclasses.fields(self) if one.compare)
+        return (*compared, bool(self.doses))
 
     @cached_property
     def _hash(self) -> int:
@@ -175,6 +176,8 @@ class Model:
         return _stack([jnp.log(one) if state.log else one for one, state in zip(x, self.states, strict=True)])
 
     def add_dose(self, z: Any, amounts: Any) -> Any:
+        if not self.doses:
+            return z
         if not self._logged.any():
             return z + amounts
         relative = amounts * jnp.exp(-jnp.where(self._logged & (amounts != 0), z, 0.0))

@@ -6,11 +6,7 @@ from typing import Any
 
 import jax
 
-import ift.precision  # noqa: F401
-
-# XLA hands matrix products to a library, and will not fuse a loop that calls one. The products here
-# are tiny, and a step takes a third of the time when XLA keeps them.
-OWN_PRODUCTS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+from ift.inference.compiled import OWN_PRODUCTS, known_options
 
 
 def fused_loop(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -18,11 +14,7 @@ def fused_loop(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @cache
     def jitted() -> Callable[..., Any]:
-        try:
-            jax.jit(lambda: 0, compiler_options=OWN_PRODUCTS).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            return jax.jit(function, static_argnums=0)
-        return jax.jit(function, static_argnums=0, compiler_options=OWN_PRODUCTS)
+        return jax.jit(function, static_argnums=0, compiler_options=known_options(OWN_PRODUCTS))
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

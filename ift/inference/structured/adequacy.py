@@ -32,7 +32,7 @@ def laplace_error(density: LaplaceDensity, x: Floats, rng: np.random.Generator) 
     noise = np.concatenate([noise, -noise])
 
     def estimate(rows: slice) -> tuple[Floats]:
-        terms, point, _ = density.solve(x[rows])
+        terms, point = density.solve(x[rows])
         if not np.isfinite(terms).all():
             return (np.full((1, GROUPS), np.nan),)
         weights = np.nan_to_num(BentGaussian(density, point).log_weights(noise), nan=-np.inf, neginf=-np.inf)

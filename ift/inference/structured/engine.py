@@ -19,6 +19,7 @@ from ift.inference.structured.coordinates import BetaPrior, Coordinates, Peak
 from ift.inference.structured.element import default_degree, global_element, spline_element
 from ift.inference.structured.importance import Draws
 from ift.inference.structured.kernels import element_kernels, row_kernels, unknown_kernels
+from ift.inference.structured.lane_solver import LaneSolver
 from ift.inference.structured.laplace import LaplaceDensity
 from ift.inference.structured.limit import limit_density
 from ift.inference.structured.mesh import Mesh
@@ -26,6 +27,7 @@ from ift.inference.structured.numerics import quiet_numerics
 from ift.inference.structured.paths import realise
 from ift.inference.structured.peaks import marginal_peaks, widths
 from ift.inference.structured.resolution import SETTLED, Marginal, movement, settle
+from ift.inference.structured.riccati import riccati_kernels
 from ift.inference.structured.sampling import sample
 from ift.inference.structured.search import Search
 from ift.inference.structured.starts import measured_states
@@ -90,6 +92,9 @@ def _compile(mesh: Mesh, finite: bool) -> None:
     kernels += [elements.path, rows.path, rows.exact, elements.residual, elements.jacobian] * finite
     kernels += [elements.error, elements.log_determinant] * mesh.element.collocates
     solver = [] if finite and measured_states(mesh.problem).all() else [flow_kernel(model, dormand_prince)]
+    if finite and LaneSolver.suits(mesh):
+        lanes = riccati_kernels(model, mesh.element)
+        solver = [lanes.backward, *solver, lanes.forward]
     compile_together([*solver, *(kernel.compiled for kernel in kernels)])
 
 

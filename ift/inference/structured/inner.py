@@ -26,6 +26,9 @@ class StartPrior(NamedTuple):
     def none(cls, states: int) -> "StartPrior":
         return cls(np.zeros(states, bool), *np.zeros((3, 1, states)))
 
+    def of(self, experiment: int) -> "StartPrior":
+        return StartPrior(self.free, *(part[experiment % len(part)] for part in self[1:]))
+
     def energy(self, start: Floats) -> Floats:
         gap = start - self.centre
         return ((self.slope + self.curvature * gap / 2) * gap).sum(axis=-1)
@@ -61,6 +64,14 @@ def newton_step(mesh: Mesh, point: Point, prior: StartPrior) -> Floats:
     gradient, band = inner_system(mesh, point, prior).flat()
     cholesky = BandedCholesky(band)
     return -cholesky.colour(cholesky.whiten(gradient)).reshape(point.path.shape)
+
+
+def draw_deviation(mesh: Mesh, mode: Point, prior: StartPrior, rng: np.random.Generator) -> Floats:
+    """A draw of each path, less the likeliest one; NaN where there is no Gaussian around it."""
+    cholesky = BandedCholesky(inner_system(mesh, mode, prior).flat()[1])
+    noise = without_fixed(mesh, rng.standard_normal(mode.path.shape), prior).reshape(len(mode.path), -1)
+    noise[cholesky.failed] = np.nan
+    return cholesky.colour(noise).reshape(mode.path.shape)
 
 
 def solve_inner(mesh: Mesh, point: Point, prior: StartPrior, noise: Floats | None = None) -> InnerSolution:

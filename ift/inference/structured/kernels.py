@@ -177,7 +177,7 @@ class RowKernels:
         states, unknowns, observed = len(model.states), len(model.unknowns), (len(model.observations),)
         known = len(model.covariates) + len(model.inputs)
         shapes = [(states,), (unknowns,), (), (known,), (len(model.columns),), observed, observed]
-        self.path = Kernel(self._path, shapes, _chunk(states**2, 1024))
+        self.path = Kernel(self.of_path, shapes, _chunk(states**2, 1024))
         self.joint = Kernel(self._joint, shapes, _chunk((states + unknowns) ** 2, 256))
         self.exact = Kernel(lambda z, v, t, *row: (-model.log_likelihood(t, z, v, *row[:3]),), shapes, 1024)
 
@@ -207,7 +207,7 @@ class RowKernels:
         gradient = jnp.where(seen[:, None], slopes[:count], 0).sum(axis=0)
         return jnp.where(seen, terms[:count], 0).sum(), gradient, _gram(features, features)
 
-    def _path(self, z: Array, values: Array, t: Array, *row: Array) -> tuple[Array, ...]:
+    def of_path(self, z: Array, values: Array, t: Array, *row: Array) -> tuple[Array, ...]:
         slopes, extras = jax.jacfwd(self._terms, has_aux=True)(z, values, t, *row)
         return self._combine(slopes, extras, row[2])
 

@@ -3,6 +3,7 @@
 import math
 import zlib
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,15 @@ import numpy as np
 from ift.arrays import Floats
 from ift.inference.batches import map_batches
 from ift.inference.structured.coordinates import Coordinates
-from ift.inference.structured.inner import InnerSolution, StartPrior, newton_step, solve_inner
+from ift.inference.structured.inner import StartPrior, newton_step, solve_inner
+from ift.inference.structured.lane_solver import WORTHWHILE_LANES, LaneSolver
 from ift.inference.structured.mesh import Mesh
 from ift.inference.structured.partition import log_partition
+from ift.inference.structured.riccati import LANES
 from ift.inference.structured.system import Point
 
 BATCH_NUMBERS = 3e5  # in the bands of one batch of solves
+JOB_NUMBERS = 2e6  # in the paths of one thread's points
 MOST_ANCHORS = 12
 
 
@@ -38,24 +42,41 @@ class LaplaceDensity:
     anchors: list[Anchor] = field(default_factory=list)
     # Draws of the integrated initial states, which cost little while a point's factor is at hand.
     drawn_starts: dict[bytes, Floats] = field(default_factory=dict)
-    batch: int = 32
     cheap: bool = False
+
+    @cached_property
+    def lanes(self) -> LaneSolver | None:
+        suits = self.partition and LaneSolver.suits(self.mesh)
+        return LaneSolver(self.mesh, self.start_prior, self.scales) if suits else None
+
+    @property
+    def batch(self) -> int:
+        return 2 * LANES if self.lanes else 32
 
     @property
     def solves_a_batch(self) -> int:
+        """In the banded solver."""
         _, own, states = self.mesh.path_shape
         return int(np.clip(BATCH_NUMBERS // (math.prod(self.mesh.path_shape) * (own + 1) * states), 1, 64))
+
+    def job_size(self, count: int) -> int:
+        """How many of `count` points to give a thread at a time."""
+        if self.lanes is None:
+            return min(self.solves_a_batch, max(count // 2, 4))
+        room = JOB_NUMBERS // (LANES * math.prod(self.mesh.path_shape))
+        return LANES * int(max(min(math.ceil(count / 2 / LANES), room, 8), 1))
 
     def __call__(self, x: Floats) -> Floats:
         def score(rows: slice) -> tuple[Floats]:
             drawing = self.start_prior.free.any()
             rng = np.random.default_rng(zlib.crc32(x[rows].tobytes())) if drawing else None
-            terms, _, solution = self.solve(x[rows], rng)
-            starts = (solution.path + solution.deviation)[:, self.mesh.first, 0] if drawing else ()
-            self.drawn_starts.update(zip(map(np.ndarray.tobytes, x[rows]), starts, strict=False))
+            terms, _, starts = self._integrate(x[rows], None, rng)
+            self.drawn_starts.update(
+                zip(map(np.ndarray.tobytes, x[rows]), starts, strict=True) if rng else ()
+            )
             return (terms,)
 
-        return map_batches(score, len(x), min(self.solves_a_batch, max(len(x) // 2, 4)))[0]
+        return map_batches(score, len(x), self.job_size(len(x)))[0]
 
     def point(self, x: Floats, path: Floats | None = None) -> tuple[Point, Floats]:
         """Where the inner solves start, and the log prior."""
@@ -66,20 +87,36 @@ class LaplaceDensity:
         path[:, self.mesh.first, 0] = np.where(self.start_prior.free, path[:, self.mesh.first, 0], start)
         return Point(path, values, 2 * self.coordinates.beta(x) / self.scales**2), log_prior
 
-    def solve(
-        self, x: Floats, rng: np.random.Generator | None = None, path: Floats | None = None
-    ) -> tuple[Floats, Point, InnerSolution]:
-        """The density's terms at one batch of points, with the solves behind them. `rng` also draws paths."""
+    def solve(self, x: Floats, path: Floats | None = None) -> tuple[Floats, Point]:
+        """The density's terms at one batch of points, with the likeliest paths behind them."""
+        return self._integrate(x, path, None)[:2]
+
+    def _integrate(
+        self, x: Floats, path: Floats | None, rng: np.random.Generator | None
+    ) -> tuple[Floats, Point, Floats]:
+        """As `solve`, and the first knots: with `rng`, drawn from their Gaussian."""
         point, terms = self.point(x, path)
         impossible = np.isneginf(terms).any(axis=1)
-        noise = rng.standard_normal(point.path.shape) if rng else None
-        solution = solve_inner(self.mesh, point, self.start_prior, noise)
-        point = point._replace(path=solution.path)
-        terms[:, 1:] -= solution.energy + solution.half_log_determinant
-        if self.partition:
-            terms[:, 1:] -= log_partition(self.mesh, point)
+        log_integral = np.full(point.values.shape[:2], np.nan)
+        deviation = np.zeros((*log_integral.shape, len(self.scales)))
+        if self.lanes and len(x) >= WORTHWHILE_LANES:
+            path, log_integral, root = self.lanes.solve(point)
+            point = point._replace(path=path)
+            if rng:
+                deviation = (root @ rng.standard_normal((*deviation.shape, 1)))[..., 0]
+        left = np.flatnonzero(np.isnan(log_integral).any(axis=1) & ~impossible)
+        for first in range(0, len(left), self.solves_a_batch):
+            rows = left[first : first + self.solves_a_batch]
+            noise = rng.standard_normal(point.path[rows].shape) if rng else None
+            solution = solve_inner(self.mesh, point.take(rows), self.start_prior, noise)
+            point.path[rows], deviation[rows] = solution.path, solution.deviation[:, self.mesh.first, 0]
+            log_integral[rows] = -solution.energy - solution.half_log_determinant
+            if self.partition:
+                log_integral[rows] -= log_partition(self.mesh, point.take(rows))
+        terms[:, 1:] += log_integral
         terms[impossible] = -np.inf
-        return np.where(np.isposinf(terms), np.nan, terms), point, solution
+        starts = point.path[:, self.mesh.first, 0] + deviation
+        return np.where(np.isposinf(terms), np.nan, terms), point, starts
 
     def _nearest(self, x: Floats) -> np.ndarray:
         return np.argmin(
@@ -105,7 +142,7 @@ class LaplaceDensity:
 
     def anchor_at(self, x: Floats, widths: Floats, path: Floats | None = None) -> Anchor | None:
         """Solve at x and difference one Newton step. All experiments' own coordinates are nudged at once."""
-        terms, point, _ = self.solve(x[None], path=path)
+        terms, point = self.solve(x[None], path)
         if not np.isfinite(terms).all():
             return None
         coordinates = self.coordinates

@@ -9,6 +9,7 @@ from ift.inference.batches import map_batches
 from ift.inference.flow import Flow
 from ift.inference.posterior import Discrepancy, Paths
 from ift.inference.problem import Problem
+from ift.inference.structured.inner import draw_deviation
 from ift.inference.structured.kernels import element_kernels
 from ift.inference.structured.laplace import LaplaceDensity
 from ift.inference.structured.limit import LimitDensity
@@ -65,13 +66,19 @@ def _from_gaussians(
     elements, positions = (np.concatenate(part) for part in zip(*places, strict=True))
     seeds = rng.integers(2**63, size=len(chosen))
 
-    def draw(rows: slice) -> tuple[Floats, Floats]:
-        terms, point, solution = density.solve(x[chosen[rows]], np.random.default_rng(seeds[rows.start]))
-        z = mesh.evaluate(point.path + solution.deviation, elements, positions)
+    def draw(rows: slice) -> list[Floats]:
+        terms, modes = density.solve(x[chosen[rows]])
+        source, pieces = np.random.default_rng(seeds[rows.start]), []
+        for first in range(0, len(terms), density.solves_a_batch):
+            point = modes.take(slice(first, first + density.solves_a_batch))
+            deviation = draw_deviation(mesh, point, density.start_prior, source)
+            z = mesh.evaluate(point.path + deviation, elements, positions)
+            pieces.append((z, windows.mean_residual(point, deviation)))
+        z, residual = map(np.concatenate, zip(*pieces, strict=True))
         z[~np.isfinite(terms).all(axis=1)] = np.nan
-        return z, windows.mean_residual(point, solution.deviation)
+        return [z, residual]
 
-    z, residual = map_batches(draw, len(chosen), density.solves_a_batch)
+    z, residual = map_batches(draw, len(chosen), density.job_size(len(chosen)))
     paths = np.split(z, np.cumsum([len(when) for when in times])[:-1], axis=1)
     values = density.coordinates.constrain(x)[0]
     if free.any():

@@ -179,7 +179,7 @@ def climb(
         length = np.sqrt(step @ gradient)
         trials = moved(STEP_LENGTHS[:, None] * step / max(np.linalg.norm(step) / 6, 1))
         root = root @ np.linalg.cholesky((directions / sizes) @ directions.T)
-        terms, point, _ = density.solve(trials)
+        terms, point = density.solve(trials)
         heights = np.nan_to_num(terms.sum(axis=1), nan=-np.inf, neginf=-np.inf)
         best = int(heights.argmax())
         rose = heights[best] > height

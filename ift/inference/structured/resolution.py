@@ -37,10 +37,10 @@ def _basis_error(density: LaplaceDensity, x: Floats) -> float:
 
 def _solved(density: LaplaceDensity, x: Floats) -> Point:
     def solve(rows: slice) -> tuple[Floats, ...]:
-        terms, point, _ = density.solve(x[rows])
+        terms, point = density.solve(x[rows])
         return tuple(point.take(np.flatnonzero(np.isfinite(terms).all(axis=1))))
 
-    return Point(*map_batches(solve, len(x), density.solves_a_batch))
+    return Point(*map_batches(solve, len(x), density.job_size(len(x))))
 
 
 def refined(density: Marginal, x: Floats, search: Search) -> Marginal | None:

@@ -8,12 +8,16 @@ from ift.inference.structured.arrow import Arrow
 from ift.inference.structured.banded import BandedCholesky, leading_columns, to_band
 from ift.inference.structured.descent import Options, descend
 from ift.inference.structured.element import global_element, spline_element
+from ift.inference.structured.inner import StartPrior, inner_system, solve_inner
 from ift.inference.structured.kernels import element_kernels
+from ift.inference.structured.lane_solver import LaneSolver
 from ift.inference.structured.mesh import Mesh
 from ift.inference.structured.partition import linearised_prior, log_partition
 from ift.inference.structured.system import Point, joint_system, on_elements
 from ift.settings.basis import Basis
 from tests.inference.structured.problems import AWKWARD, SPRING, simulated
+
+HELD = np.arange(5) == 1  # the noise of AWKWARD
 
 
 def banded_matrices(rng, count, size, width):
@@ -126,9 +130,33 @@ def test_descent_reaches_a_path_that_solves_the_equations():
     mesh = Mesh.coarsest(simulated(AWKWARD)[0], spline_element(3))
     path, u = np.ones((1, *mesh.path_shape)), np.zeros((1, 2, 5))
     for beta in 10.0 ** np.arange(1, 8):
-        found = descend(mesh, path, u, Options(beta, np.ones(2), np.arange(5) == 1, tolerance=1e-4))
+        found = descend(mesh, path, u, Options(beta, np.ones(2), HELD, tolerance=1e-4))
         path, u = found.path, found.u
     values = np.array([[mesh.problem.model.constrain(one)[0] for one in u[0]]])
     kernel = element_kernels(mesh.problem.model, mesh.element).residual
     assert found.converged.all()
     assert np.abs(on_elements(kernel, mesh, Point(path, values, np.ones((1, 2))))[0]).max() < 1e-4
+
+
+@pytest.mark.parametrize(("degree", "beta", "free"), [(3, 5.0, False), (2, 5.0, True), (3, 1e7, True)])
+def test_the_riccati_recursion_matches_the_banded_solver(degree, beta, free):
+    mesh = Mesh.coarsest(simulated(AWKWARD)[0], spline_element(degree), 40)
+    found = descend(mesh, np.ones((1, *mesh.path_shape)), np.zeros((1, 2, 5)), Options(5, np.ones(2), HELD))
+    rng = np.random.default_rng(6)
+    values = np.array([mesh.problem.model.constrain(one)[0] for one in found.u[0]])
+    values = values * rng.uniform(0.9, 1.1, (70, 2, 5))
+    point = Point(found.path.repeat(70, axis=0), values, beta * rng.uniform(1, 4, (70, 2)))
+    marks = np.array([free, False])
+    prior = StartPrior(marks, np.ones((2, 2)), marks * [[0.3], [-0.2]], marks * [[4.0], [2.0]])
+
+    lanes = LaneSolver(mesh, prior, np.ones(2)).solve(point)
+    settled = np.flatnonzero(np.isfinite(lanes.log_integral).all(axis=1))
+    point = point._replace(path=lanes.path).take(settled)
+    banded = solve_inner(mesh, point, prior)
+    expected = -banded.energy - banded.half_log_determinant - log_partition(mesh, point)
+    assert len(settled) > 64
+    np.testing.assert_allclose(lanes.log_integral[settled], expected, atol=0.02)
+    np.testing.assert_allclose(point.path, banded.path, atol=2e-3)
+    if free:
+        covariance = np.linalg.inv(dense(inner_system(mesh, point.take([0]), prior).flat()[1][0]))
+        assert lanes.start_root[settled[0], 0, 0, 0] ** 2 == pytest.approx(covariance[0, 0], rel=0.02)
