@@ -1,9 +1,12 @@
-"""Functions compiled ahead of their first call, for fixed shapes, several at a time."""
+"""Functions compiled ahead of their first call, for fixed shapes, several at a time.
+
+They must not call LAPACK, whose routines JAX registers only while it traces.
+"""
 
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, ClassVar, Protocol
 
 import jax
 
@@ -14,6 +17,14 @@ from ift.inference.batches import thread_pool
 QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 # XLA hands products and sums to a library, and will not fuse a loop that calls one. Ours are tiny.
 OWN_PRODUCTS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+class KernelStore(Protocol):
+    """Keeps compiled functions between processes, which spares tracing them too."""
+
+    def fetch(self, key: str, compile_as: Callable[[str], jax.stages.Compiled]) -> jax.stages.Compiled:
+        """`compile_as` takes the name to give the program."""
+        ...
 
 
 @cache
@@ -31,18 +42,33 @@ def known_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 class Compiled:
-    def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
-        """The examples give the shapes and types of the arguments."""
+    store: ClassVar[KernelStore | None] = None
+
+    def __init__(self, name: tuple[str | None, ...], function: Callable[..., Any], *examples: Any) -> None:
+        """The examples give the shapes and types of the arguments.
+
+        `name` must determine what the function computes. If it holds a None, the function is never stored.
+        """
         self._function, self._examples = function, examples
+        self._key = None if None in name else repr((name, examples))
         self._executable: Callable[..., Any] | None = None
         self._lock = threading.Lock()
 
     def ready(self) -> Callable[..., Any]:
         with self._lock:
             if self._executable is None:
-                lowered = jax.jit(self._function).lower(*self._examples)
-                self._executable = lowered.compile(known_options(QUICK | OWN_PRODUCTS))
+                store, key = Compiled.store, self._key
+                self._executable = (
+                    store.fetch(key, self._compile) if store and key else self._compile("kernel")
+                )
         return self._executable
+
+    def _compile(self, name: str) -> jax.stages.Compiled:
+        def program(*arguments: Any) -> Any:
+            return self._function(*arguments)
+
+        program.__name__ = name
+        return jax.jit(program).lower(*self._examples).compile(known_options(QUICK | OWN_PRODUCTS))
 
     def __call__(self, *arguments: Any) -> Any:
         return (self._executable or self.ready())(*arguments)

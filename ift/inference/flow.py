@@ -126,7 +126,14 @@ def flow_kernel(model: Model, stepper: Stepper) -> Compiled:
     widths = (known, known, states, known, len(model.columns), len(model.observations))
     legs = Legs(floats(LEGS), floats(LEGS), *(floats(LEGS, width) for width in widths))  # type: ignore[arg-type]
     return Compiled(
-        run, lanes, floats(len(model.unknowns), LANES), legs, floats(LEGS, states, LANES), 0, floats(2)
+        (stepper.__name__, model.signature),
+        run,
+        lanes,
+        floats(len(model.unknowns), LANES),
+        legs,
+        floats(LEGS, states, LANES),
+        0,
+        floats(2),
     )
 
 

@@ -1,7 +1,7 @@
 """What a posterior predicts: paths past the data, and measurements along the whole path."""
 
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 import ift.precision  # noqa: F401
 from ift.arrays import Floats
 from ift.data.experiment import Experiment
+from ift.inference.compiled import Compiled, floats
 from ift.inference.flow import solve_paths
 from ift.inference.posterior import Paths, Posterior
 from ift.inference.problem import EVEN_OUTPUT_POINTS, Problem, subdivide
@@ -98,7 +99,7 @@ def _draw_observations(
         with np.errstate(all="ignore"):
             z = model.from_user(states.take(points, axis=0))
             placed = (paths.times[at], z, values.take(draw, axis=0), known[at], columns[at])
-            for index, arguments in enumerate(jax.device_get(_arguments(model, *placed))):
+            for index, arguments in enumerate(jax.device_get(_arguments(model)(*placed))):
                 family = model.observations[index].family
                 drawn = family.sample(rng, *(argument[:size] for argument in arguments))
                 observations[first : first + size, index] = np.where(np.isfinite(drawn), drawn, np.nan)
@@ -116,6 +117,17 @@ def _nearest_columns(experiment: Experiment, times: Floats) -> Floats:
     return nearest
 
 
-@partial(jax.jit, static_argnums=0)
-def _arguments(model: Model, *points: jax.Array) -> tuple[tuple[jax.Array, ...], ...]:
-    return jax.vmap(model.observation_arguments)(*points)
+@lru_cache(maxsize=32)
+def _arguments(model: Model) -> Compiled:
+    widths = (
+        len(model.states),
+        len(model.unknowns),
+        len(model.covariates + model.inputs),
+        len(model.columns),
+    )
+    return Compiled(
+        ("observation arguments", model.signature),
+        jax.vmap(model.observation_arguments),
+        floats(BLOCK),
+        *(floats(BLOCK, width) for width in widths),
+    )

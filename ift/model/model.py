@@ -102,6 +102,11 @@ class Model:
     def _hash(self) -> int:
         return hash(self._content)
 
+    @cached_property
+    def signature(self) -> str | None:
+        """A text that determines the model's functions; None if the vector field is Python code."""
+        return None if isinstance(self.rates, PythonField) else repr(self._content)
+
     def __hash__(self) -> int:
         return self._hash
 
@@ -138,11 +143,18 @@ class Model:
 
     def to_user(self, z: Floats) -> Floats:
         with np.errstate(over="ignore"):
-            return np.where(self._logged, np.exp(np.where(self._logged, z, 0.0)), z)
+            return self._on_logged(np.exp, z)
 
     def from_user(self, x: Floats) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return np.where(self._logged, np.log(np.where(self._logged, x, 1.0)), x)
+            return self._on_logged(np.log, x)
+
+    def _on_logged(self, function: np.ufunc, states: Floats) -> Floats:
+        result = np.array(states, dtype=float)
+        if self._logged.all():
+            return function(result, out=result)  # type: ignore[no-any-return]
+        result[..., self._logged] = function(result[..., self._logged])
+        return result
 
     def scope(self, xp: Any, t: Any, z: Any, values: Any, known: Any, columns: Any = ()) -> dict[str, Any]:
         """The value of every name that formulas use. Each array is indexed along its first axis."""

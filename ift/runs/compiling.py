@@ -12,6 +12,9 @@ import jax
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
+from ift.inference.compiled import Compiled
+from ift.runs.kernel_files import KernelFiles
+
 CACHE_BYTES = 2**30
 _DAY = 86_400
 
@@ -40,6 +43,7 @@ def use_cache() -> None:
     jax.config.update("jax_compilation_cache_dir", str(folder.resolve()))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     compilation_cache.reset_cache()  # JAX may already have decided that it has no cache
+    Compiled.store = KernelFiles(folder.resolve())
 
 
 def prune(folder: Path, limit: int = CACHE_BYTES) -> None:

@@ -14,7 +14,7 @@ from ift.arrays import Floats
 from ift.inference.structured.arrow import Arrow
 from ift.inference.structured.coordinates import Coordinates, Peak
 from ift.inference.structured.laplace import LaplaceDensity
-from ift.inference.structured.search import Mode
+from ift.inference.structured.modes import Mode
 
 SLICES_A_DECADE = 2
 NOISE_STEP, NOISE_STEPS = 0.8, 3  # in the log of a noise parameter

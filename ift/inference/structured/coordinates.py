@@ -98,8 +98,16 @@ class Density(Protocol):
     """The posterior of the sampled vector, with the path integrated out."""
 
     coordinates: Coordinates
-    batch: int  # a number of points that it scores efficiently
-    cheap: bool
+
+    @property
+    def batch(self) -> int:
+        """A number of points that it scores efficiently."""
+        ...
+
+    @property
+    def cheap(self) -> bool:
+        """Whether tens of thousands of points can be scored in seconds."""
+        ...
 
     def __call__(self, x: Floats) -> Floats:
         """Terms (points, 1 + experiments) that sum to the log density; NaN where a solve failed.

@@ -4,6 +4,7 @@ On an element, time is rescaled to s in [0, 1]. The first function is 1 at s = 0
 the others vanish at both ends. Neighbours therefore share one coefficient, the state at their common knot.
 """
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -29,6 +30,12 @@ class Element:
     @property
     def size(self) -> int:
         return self.values.shape[1]
+
+    @property
+    def signature(self) -> str:
+        return hashlib.sha256(
+            b"".join(a.tobytes() for a in (self.points, self.values, self.slopes))
+        ).hexdigest()
 
     @property
     def collocates(self) -> bool:

@@ -89,8 +89,8 @@ def _compile(mesh: Mesh, finite: bool) -> None:
         unknown_kernels(model),
     )
     kernels = [elements.joint, rows.joint, unknowns.joint, unknowns.plain]
-    kernels += [elements.path, rows.path, rows.exact, elements.residual, elements.jacobian] * finite
-    kernels += [elements.error, elements.log_determinant] * mesh.element.collocates
+    kernels += [elements.path, rows.path, rows.exact, elements.residual] * finite
+    kernels += [elements.error, elements.jacobian] * mesh.element.collocates
     solver = [] if finite and measured_states(mesh.problem).all() else [flow_kernel(model, dormand_prince)]
     if finite and LaneSolver.suits(mesh):
         lanes = riccati_kernels(model, mesh.element)

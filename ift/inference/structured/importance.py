@@ -87,7 +87,7 @@ def importance_sample(
     for number, bar in enumerate(EFFICIENCIES):
         x, log_density, log_proposal = np.zeros((0, proposal.size)), np.zeros(0), np.zeros(0)
         # Harder posteriors hide more in their tails, so where draws are cheap they get more.
-        goal = target * (3 if density.cheap and number > 1 else 1)
+        goal = target * (2 if density.cheap and number > 1 else 1)
         more: float = pilot * (min(2**number, 16) if density.cheap else min(1 + number, 4))
         while True:
             new = proposal.draw(rng, density.batch * int(np.ceil(more / density.batch)))
@@ -99,7 +99,9 @@ def importance_sample(
             progress("Sampling", min(worth / goal, 1.0))
             if worth >= goal or worth < bar * len(x):
                 break
-            more = min(len(x) * (1.03 * goal / worth - 1), 4 * len(x) if density.cheap else 2 * pilot)
+            more = min(
+                len(x) * (1.03 * goal / worth - 1), max(len(x), 4 * pilot) if density.cheap else 2 * pilot
+            )
         k_hat = pareto_k(weights)
         if worth >= goal and k_hat < WORST_K_HAT and not proposal.outgrown_by(x, weights):
             chosen = resample(weights, 2 * goal, rng)

@@ -11,7 +11,8 @@ from ift.arrays import Bools, Floats
 from ift.inference.structured.arrow import Arrow
 from ift.inference.structured.inner import StartPrior
 from ift.inference.structured.kernels import unknown_kernels
-from ift.inference.structured.search import Mode, Search
+from ift.inference.structured.modes import Mode
+from ift.inference.structured.search import Search
 from ift.inference.structured.system import known_at_start, linearise_unknowns
 
 NARROW = 0.12  # posterior sd, in scaled units

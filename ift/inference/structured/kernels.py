@@ -15,6 +15,7 @@ from jax import Array
 
 from ift.arrays import Floats
 from ift.inference.compiled import Compiled, floats
+from ift.inference.lanes import eliminate
 from ift.inference.structured.element import Element, lagrange
 from ift.model.model import Model
 
@@ -25,7 +26,13 @@ PROBES = np.array([0.02, 0.35, 0.65, 0.98])  # where an element's residual is co
 class Kernel:
     """Applies a function of one item to arrays that broadcast over any leading axes."""
 
-    def __init__(self, function: Callable[..., Sequence[Array]], shapes: Sequence[Shape], chunk: int) -> None:
+    def __init__(
+        self,
+        subject: tuple[str | None, ...],
+        function: Callable[..., Sequence[Array]],
+        shapes: Sequence[Shape],
+        chunk: int,
+    ) -> None:
         self.shapes, self.chunk = shapes, chunk
         self.cuts = np.cumsum([0, *(math.prod(shape) for shape in shapes)])
 
@@ -34,7 +41,9 @@ class Kernel:
             return function(*(row[first:last].reshape(shape) for first, last, shape in spans))
 
         # One packed argument, because each argument of a jitted call costs as much as many items.
-        self.compiled = Compiled(jax.vmap(unpack), floats(chunk, self.cuts[-1]))
+        self.compiled = Compiled(
+            (function.__qualname__, *subject), jax.vmap(unpack), floats(chunk, self.cuts[-1])
+        )
 
     def __call__(self, leading: Shape, *arrays: np.ndarray) -> list[Floats]:
         count = math.prod(leading)
@@ -79,13 +88,12 @@ class ElementKernels:
         states, unknowns = len(model.states), len(model.unknowns)
         known = len(model.covariates) + len(model.inputs)
         shapes = [(element.size, states), (unknowns,), (states,), (), (), (known,), (known,), (states,)]
-        block = element.size * states
-        self.residual = Kernel(self._residual, shapes, _chunk(4 * block, 1024))
-        self.error = Kernel(self._error, shapes, _chunk(block**2, 256))
-        self.jacobian = Kernel(self._jacobian, shapes, _chunk(block**2, 256))
-        self.path = Kernel(self._path, shapes, _chunk(block**2, 1024))
-        self.joint = Kernel(self._joint, shapes, _chunk((block + unknowns) ** 2, 256))
-        self.log_determinant = Kernel(self._log_determinant, shapes, _chunk(block**2, 256))
+        block, subject = element.size * states, (model.signature, element.signature)
+        self.residual = Kernel(subject, self._residual, shapes, _chunk(4 * block, 1024))
+        self.error = Kernel(subject, self._error, shapes, _chunk(block**2, 256))
+        self.jacobian = Kernel(subject, self._jacobian, shapes, _chunk(block**2, 256))
+        self.path = Kernel(subject, self._path, shapes, _chunk(block**2, 1024))
+        self.joint = Kernel(subject, self._joint, shapes, _chunk((block + unknowns) ** 2, 256))
 
     def _at(self, points: Floats, window: Array, values: Array, *place: Array) -> tuple[Array, tuple]:
         """The path's slope at `points`, and the arguments of the field there."""
@@ -113,7 +121,8 @@ class ElementKernels:
         t, z, _, known = arguments
         middle = len(points) // 2
         gain = jax.jacfwd(self.model.field, 1)(t[middle], z[middle], values, known[middle])
-        return (jnp.abs(jnp.linalg.solve(np.eye(len(gain)) - width / 8 * gain, unseen.T)).max(axis=1),)
+        system = jnp.concatenate([np.eye(len(gain)) - width / 8 * gain, unseen.T], axis=1)
+        return (jnp.abs(eliminate(system[..., None], len(gain))[0][:, len(gain) :, 0]).max(axis=1),)
 
     def _linearise(self, window: Array, values: Array, *place: Array) -> tuple[Array, Array, tuple]:
         """r (points, states) and its Jacobian (points, states, functions · states)."""
@@ -134,11 +143,6 @@ class ElementKernels:
 
     def _jacobian(self, window: Array, values: Array, precision: Array, *place: Array) -> tuple[Array]:
         return (self._linearise(window, values, *place)[1].reshape(-1, window.size),)
-
-    def _log_determinant(self, window: Array, values: Array, precision: Array, *place: Array) -> tuple[Array]:
-        """log |∂r/∂w| over the coefficients that follow the left knot."""
-        square = self._jacobian(window, values, precision, *place)[0][:, len(precision) :]
-        return (jnp.linalg.slogdet(square)[1],)
 
     def _normal_equations(self, residual: Array, jacobian: Array, precision: Array, width: Array) -> tuple:
         """Energy, gradient, band and right-knot block; and the weighted r and Jacobian behind them."""
@@ -173,13 +177,16 @@ class RowKernels:
     """
 
     def __init__(self, model: Model) -> None:
-        self.model = model
+        self.model, subject = model, (model.signature,)
         states, unknowns, observed = len(model.states), len(model.unknowns), (len(model.observations),)
         known = len(model.covariates) + len(model.inputs)
         shapes = [(states,), (unknowns,), (), (known,), (len(model.columns),), observed, observed]
-        self.path = Kernel(self.of_path, shapes, _chunk(states**2, 1024))
-        self.joint = Kernel(self._joint, shapes, _chunk((states + unknowns) ** 2, 256))
-        self.exact = Kernel(lambda z, v, t, *row: (-model.log_likelihood(t, z, v, *row[:3]),), shapes, 1024)
+        self.path = Kernel(subject, self.of_path, shapes, _chunk(states**2, 1024))
+        self.joint = Kernel(subject, self._joint, shapes, _chunk((states + unknowns) ** 2, 256))
+        self.exact = Kernel(subject, self._exact, shapes, 1024)
+
+    def _exact(self, z: Array, values: Array, t: Array, *row: Array) -> tuple[Array]:
+        return (-self.model.log_likelihood(t, z, values, *row[:3]),)
 
     def _terms(self, z: Array, values: Array, t: Array, *row: Array) -> tuple[Array, tuple[Array, ...]]:
         """Each observation's energy and features in one vector, to be differentiated together."""
@@ -223,11 +230,11 @@ class UnknownKernels:
     """Functions of (u, known at the start) for one experiment."""
 
     def __init__(self, model: Model) -> None:
-        self.model = model
+        self.model, subject = model, (model.signature,)
         unknowns = len(model.unknowns)
         shapes = [(unknowns,), (len(model.covariates) + len(model.inputs),)]
-        self.plain = Kernel(self._plain, shapes, 128)
-        self.joint = Kernel(self._joint, shapes, _chunk(8 * unknowns**2 + 1, 16))
+        self.plain = Kernel(subject, self._plain, shapes, 128)
+        self.joint = Kernel(subject, self._joint, shapes, _chunk(8 * unknowns**2 + 1, 16))
 
     def _plain(self, u: Array, known: Array) -> tuple[Array, Array, Array]:
         """The values, the first knot, and each unknown's log prior."""

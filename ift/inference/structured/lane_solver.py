@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ift.arrays import Floats
+from ift.arrays import Bools, Floats, Ints
 from ift.inference.batches import pad_rows
 from ift.inference.structured.arrow import inverse_root
 from ift.inference.structured.inner import TOLERANCE, StartPrior
@@ -17,15 +17,17 @@ from ift.inference.structured.system import Point
 
 MOST_COEFFICIENTS = 24  # in an element; beyond this LAPACK's elimination is the quicker
 MOST_GAINS = 4e7  # numbers kept between the passes
-MOST_ITERATIONS = 10
+MOST_ITERATIONS = 15
+HOPELESS, PATIENCE = 100.0, 3  # nats below the best draw, and steps after which that ends a solve
 WORTHWHILE_LANES = 6  # fewer draws than this cost less in the banded solver
-SMALL_STEP = 1e-2  # in scaled units
+SMALL_STEP, LONGEST_STEP = 1e-2, 1.5  # in scaled units
 
 
 class LaneSolution(NamedTuple):
-    path: Floats  # as it was given, where the solve did not settle
+    path: Floats
     log_integral: Floats  # (batch, experiments): log p(y | unknowns, β), or NaN
     start_root: Floats  # (batch, experiments, states, states) of the first knot's covariance
+    abandoned: Bools  # (batch,) failed, and not worth another solver's time
 
 
 class Step(NamedTuple):
@@ -76,45 +78,56 @@ class LaneSolver:
     def solve(self, point: Point) -> LaneSolution:
         count, _, own, states = point.path.shape
         path, log_integral = point.path.copy(), np.full(point.values.shape[:2], np.nan)
-        start_root = np.zeros((*log_integral.shape, states, states))
+        start_root, abandoned = np.zeros((*log_integral.shape, states, states)), np.zeros(count, bool)
         free = np.flatnonzero(self.prior.free)
         for index, (first, knots) in enumerate(zip(self.mesh.first, self.mesh.knots, strict=True)):
             elements = slice(first, first + len(knots))
             lanes = np.moveaxis(path[:, elements].reshape(count, -1, states), 0, -1).copy()
-            log_integral[:, index], precision = self._iterate(
+            log_integral[:, index], precision, pending = self._iterate(
                 index, lanes, point.values[:, index].T, point.precision.T
             )
+            path[:, elements] = np.moveaxis(lanes, -1, 0).reshape(count, -1, own, states)
+            abandoned |= np.isnan(log_integral[:, index]) & ~np.isin(np.arange(count), pending)
             settled = np.flatnonzero(np.isfinite(log_integral[:, index]))
-            path[settled, elements] = np.moveaxis(lanes, -1, 0)[settled].reshape(-1, len(knots), own, states)
             if len(free):
                 start_root[np.ix_(settled, [index], free, free)] = inverse_root(precision[settled])[:, None]
-        return LaneSolution(path, log_integral, start_root)
+        return LaneSolution(path, log_integral, start_root, abandoned)
 
-    def _iterate(self, index: int, path: Floats, values: Floats, precision: Floats) -> tuple[Floats, Floats]:
-        """Moves `path`. Gives the log integral, and the precision of the first knot's free states."""
+    def _iterate(
+        self, index: int, path: Floats, values: Floats, precision: Floats
+    ) -> tuple[Floats, Floats, Ints]:
+        """Moves `path`. Gives the log integral, the first knot's precision, and the draws still pending."""
         count, free = path.shape[-1], self.prior.free.sum()
         result, last = np.full((2, count), np.nan)
-        start_precision, pending = np.zeros((count, free, free)), np.arange(count)
-        for _ in range(MOST_ITERATIONS):
-            unsettled = []
-            for first in range(0, len(pending), LANES):
-                rows = pending[first : first + LANES]
-                lanes = pad_rows(rows, LANES)
-                whole = self._step(index, *(part.take(lanes, axis=-1) for part in (path, values, precision)))
-                step = Step(whole.path[..., : len(rows)], *(part[: len(rows)] for part in whole[1:]))
-                path[..., rows] += step.path
-                # At large β a residual that costs many nats needs a step too small to change the integral.
-                small = (np.abs(step.path).max(axis=0) / self.scales[:, None]).max(axis=0) < SMALL_STEP
-                steady = small & (np.abs(step.log_integral - last[rows]) < 2 * TOLERANCE)
-                sound = np.isfinite(step.log_integral + step.gain)
-                done = sound & (steady | (np.abs(step.gain) < TOLERANCE))
-                last[rows], result[rows[done]] = step.log_integral, step.log_integral[done]
-                start_precision[rows] = step.start_precision
-                unsettled.append(rows[sound & ~done])
-            pending = np.concatenate(unsettled)
+        start_precision, pending, taken = np.zeros((count, free, free)), np.arange(count), np.zeros_like(path)
+        for iteration in range(MOST_ITERATIONS):
+            step = self._steps(index, pending, path, values, precision)
+            length = (np.abs(step.path).max(axis=0) / self.scales[:, None]).max(axis=0)
+            sound = np.isfinite(step.log_integral + step.gain + length)
+            # A step that left the equations' domain is halved.
+            move = np.where(sound, step.path / np.maximum(length / LONGEST_STEP, 1), -taken[..., pending] / 2)
+            path[..., pending] += move
+            taken[..., pending] = np.where(sound, move, -move)
+            # At large β a residual that costs many nats needs a step too small to change the integral.
+            steady = (length < SMALL_STEP) & (np.abs(step.log_integral - last[pending]) < 2 * TOLERANCE)
+            done = sound & (steady | (np.abs(step.gain) < TOLERANCE))
+            result[pending[done]], start_precision[pending] = step.log_integral[done], step.start_precision
+            higher = np.fmax(last[pending], step.log_integral)
+            hopeless = (higher < np.fmax.reduce(result) - HOPELESS) & (iteration >= PATIENCE)
+            last[pending] = np.where(sound, step.log_integral, last[pending])
+            pending = pending[~done & ~hopeless & np.isfinite(last[pending])]
             if len(pending) * len(self.mesh) < WORTHWHILE_LANES * len(self.mesh.knots[index]):
                 break
-        return result, start_precision
+        return result, start_precision, pending
+
+    def _steps(self, index: int, rows: Ints, *arrays: Floats) -> Step:
+        parts = [
+            self._step(index, *(array.take(lanes, axis=-1) for array in arrays))
+            for lanes in pad_rows(rows, -(-len(rows) // LANES) * LANES).reshape(-1, LANES)
+        ]
+        paths, *others = zip(*parts, strict=True)
+        path = np.concatenate(paths, axis=-1)[..., : len(rows)]
+        return Step(path, *(np.concatenate(other)[: len(rows)] for other in others))
 
     def _step(self, index: int, path: Floats, values: Floats, precision: Floats) -> Step:
         _, own, states = self.mesh.path_shape

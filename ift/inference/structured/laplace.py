@@ -20,6 +20,7 @@ from ift.inference.structured.system import Point
 
 BATCH_NUMBERS = 3e5  # in the bands of one batch of solves
 JOB_NUMBERS = 2e6  # in the paths of one thread's points
+CHEAP_PATH = 1000  # coefficients
 MOST_ANCHORS = 12
 
 
@@ -42,7 +43,6 @@ class LaplaceDensity:
     anchors: list[Anchor] = field(default_factory=list)
     # Draws of the integrated initial states, which cost little while a point's factor is at hand.
     drawn_starts: dict[bytes, Floats] = field(default_factory=dict)
-    cheap: bool = False
 
     @cached_property
     def lanes(self) -> LaneSolver | None:
@@ -52,6 +52,10 @@ class LaplaceDensity:
     @property
     def batch(self) -> int:
         return 2 * LANES if self.lanes else 32
+
+    @property
+    def cheap(self) -> bool:
+        return self.lanes is not None and math.prod(self.mesh.path_shape) <= CHEAP_PATH
 
     @property
     def solves_a_batch(self) -> int:
@@ -99,12 +103,13 @@ class LaplaceDensity:
         impossible = np.isneginf(terms).any(axis=1)
         log_integral = np.full(point.values.shape[:2], np.nan)
         deviation = np.zeros((*log_integral.shape, len(self.scales)))
+        abandoned = np.zeros(len(x), bool)
         if self.lanes and len(x) >= WORTHWHILE_LANES:
-            path, log_integral, root = self.lanes.solve(point)
+            path, log_integral, root, abandoned = self.lanes.solve(point)
             point = point._replace(path=path)
             if rng:
                 deviation = (root @ rng.standard_normal((*deviation.shape, 1)))[..., 0]
-        left = np.flatnonzero(np.isnan(log_integral).any(axis=1) & ~impossible)
+        left = np.flatnonzero(np.isnan(log_integral).any(axis=1) & ~impossible & ~abandoned)
         for first in range(0, len(left), self.solves_a_batch):
             rows = left[first : first + self.solves_a_batch]
             noise = rng.standard_normal(point.path[rows].shape) if rng else None

@@ -10,8 +10,9 @@ from ift.inference.flow import LANES, Flow, Solution
 from ift.inference.structured.coordinates import BetaPrior, Coordinates, Peak
 from ift.inference.structured.descent import Options, descend
 from ift.inference.structured.kernels import row_kernels
+from ift.inference.structured.modes import Mode
 from ift.inference.structured.peaks import mode_covariance
-from ift.inference.structured.search import Mode, Search
+from ift.inference.structured.search import Search
 from ift.inference.structured.system import on_rows
 
 AGREEMENT = 0.2  # nats between the fits of the spline and of the solved path

@@ -24,9 +24,8 @@ def log_partition(mesh: Mesh, point: Point) -> Floats:
     if not element.collocates:
         least_energy, half_log_determinant = linearised_prior(mesh, point)
         return -least_energy - half_log_determinant
-    (log_determinant,) = on_elements(
-        element_kernels(mesh.problem.model, element).log_determinant, mesh, point
-    )
+    (jacobian,) = on_elements(element_kernels(mesh.problem.model, element).jacobian, mesh, point)
+    log_determinant = np.where(mesh.active, np.linalg.slogdet(jacobian[..., mesh.path_shape[2] :])[1], 0.0)
     quadrature = len(element.points) * np.log(mesh.width) + np.log(element.weights).sum()
     log_weights = len(element.points) * np.log(point.precision).sum(axis=1)[:, None]
     log_weights = log_weights + point.precision.shape[1] * quadrature

@@ -17,7 +17,8 @@ from ift.inference.structured.coordinates import BetaPrior, Coordinates, Peak
 from ift.inference.structured.descent import Options, descend
 from ift.inference.structured.initial_states import start_prior
 from ift.inference.structured.laplace import Anchor, LaplaceDensity
-from ift.inference.structured.search import RIVAL_MARGIN, Mode, Search
+from ift.inference.structured.modes import Mode
+from ift.inference.structured.search import RIVAL_MARGIN, Search
 
 MOST_PEAKS = 6
 STEP_LENGTHS = np.array([0.25, 0.5, 1.0, 2.5])

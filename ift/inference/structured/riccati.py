@@ -55,9 +55,12 @@ class Riccati:
         )
         ahead = Ahead(floats(d + 1, d + 1, LANES), *[floats(LANES)] * 3)  # type: ignore[arg-type]
         path, values = floats(ELEMENTS * k + 1, d, LANES), floats(len(model.unknowns), LANES)
-        self.backward = Compiled(self._backward, ahead, path, values, floats(d, LANES), stretch, 0)
+        subject = (model.signature, element.signature)
+        self.backward = Compiled(
+            ("backward", *subject), self._backward, ahead, path, values, floats(d, LANES), stretch, 0
+        )
         gains = floats(ELEMENTS, k * d, d + 1, LANES)
-        self.forward = Compiled(self._forward, floats(d, LANES), gains, 0)
+        self.forward = Compiled(("forward",), self._forward, floats(d, LANES), gains, 0)
 
     def _backward(
         self, ahead: Ahead, path: Array, values: Array, precision: Array, stretch: Stretch, count: Array

@@ -5,7 +5,7 @@ the path is drawn towards a solution of the ODE without ever being solved for.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ift.inference.structured.arrow import Arrow
 from ift.inference.structured.descent import Options, descend, fit_noise
 from ift.inference.structured.kernels import row_kernels, unknown_kernels
 from ift.inference.structured.mesh import Mesh
+from ift.inference.structured.modes import Climber, Lineage, Mode, modes_of, twin_of
 from ift.inference.structured.partition import log_partition
 from ift.inference.structured.refinement import pieces_needed
 from ift.inference.structured.starts import Starter, Starts, given_scales, scale_of
@@ -27,33 +28,6 @@ ENOUGH_HITS = 3  # a best mode that few starts reach suggests a better one that 
 RIVAL_MARGIN = 12.0  # nats of evidence within which a mode matters
 MOST_RUNGS = 24
 BATCH_NUMBERS = 4e7  # caps the memory of one batch of starts
-
-
-@dataclass(eq=False)
-class Lineage:
-    """One start, and those that merged into it."""
-
-    hits: int = 1
-    rungs: dict[float, "Mode"] = field(default_factory=dict)
-
-
-@dataclass(frozen=True, eq=False)
-class Mode:
-    mesh: Mesh
-    path: Floats
-    u: Floats  # (experiments, unknowns)
-    beta: float
-    energy: float
-    physics: float
-    evidence: float  # Laplace's, with the noise and the spreads of priors held
-    blocks: Floats  # the precision of u, as an arrow
-    information: float  # the data's total precision about the path, in scaled units
-    converged: bool
-
-    def matches(self, other: "Mode", moving: np.ndarray) -> bool:
-        gap = (self.u - other.u) * moving
-        distance = max(np.einsum("ei,eij,ej", gap, mode.blocks, gap) for mode in (self, other))
-        return bool(distance < 2 + 0.1 * gap.size and abs(self.energy - other.energy) < 2 + 0.1 * gap.size)
 
 
 class Search:
@@ -70,7 +44,7 @@ class Search:
         self.held = np.array([unknown.role != "location" for unknown in self.model.unknowns], bool)
         self.scales = given_scales(self.problem)
         self.lineages: list[Lineage] = []
-        self.finishers: list[tuple[Lineage, Mode]] = []
+        self.finishers: list[Climber] = []
         self.starts = 0
         runs = self.problem.experiments
         self.span = float(np.mean([run.end - run.start for run in runs]))
@@ -117,7 +91,8 @@ class Search:
                 unsettled[:] = False
             explored = wave > 0 or self.starter.measured.all() or count < self.guide.starts
             suspect = not learning and wave < 3 and self.misfit() > RIVAL_MARGIN
-            if explored and not suspect and self.finishers and self.best(learning)[0].hits >= ENOUGH_HITS:
+            enough = ENOUGH_HITS - (count < self.guide.starts)  # starts are dear when few fit in a batch
+            if explored and not suspect and self.finishers and self.best(learning)[0].hits >= enough:
                 return
         if not self.finishers:
             raise InferenceError(
@@ -126,7 +101,7 @@ class Search:
                 "(check=true shows both)."
             )
 
-    def best(self, learning: bool) -> tuple[Lineage, Mode]:
+    def best(self, learning: bool) -> Climber:
         rungs = [(lineage, mode) for lineage in self.lineages for mode in lineage.rungs.values()]
         lineage, mode = max(rungs if learning else self.finishers, key=lambda pair: pair[1].evidence)
         return lineage, mode
@@ -175,14 +150,8 @@ class Search:
         beta = beta or 10.0 ** round(math.log10(firmness * self.gap * information / (2 * self.observations)))
         beta = min(beta, self.target)
         if match_slopes and self.starter.measured.any():
-            held = self.held.copy()
-            for state, measured in zip(self.model.states, self.starter.measured, strict=True):
-                held[[state.initial_index] if measured and state.initial_index is not None else []] = True
-            matched = descend(
-                self.mesh, path, u, Options(beta, self.scales, held, self.starter.measured, 1.0)
-            )
-            path, u = matched.path, matched.u
-        below: list[tuple[Lineage, Mode]] = []
+            lineages, (path, u) = self._match_slopes(starts, lineages, beta)
+        below: list[Climber] = []
         for rung in range(MOST_RUNGS):
             rigid = self.rigid_beta(information)
             modes = self._rung(path, u, beta, refit_noise=beta >= 1e-4 * rigid)
@@ -202,11 +171,27 @@ class Search:
             if beta >= self.target or (solved and math.isinf(self.target)) or rung == MOST_RUNGS - 1:
                 self._finish(alive)
                 return
-            lineages = [lineage for lineage, _ in alive]
-            path, u = np.stack([mode.path for _, mode in alive]), np.stack([mode.u for _, mode in alive])
+            lineages, (path, u) = _onward(alive)
             # When the noise turns out smaller than was guessed, β must keep up or the path would chase it.
             leap = max(1, math.ceil(math.log10(rigid_now / rigid) - 0.5))
             beta = min(10.0 ** (round(math.log10(beta)) + leap), self.target)
+
+    def _match_slopes(
+        self, starts: Starts, lineages: list[Lineage], beta: float
+    ) -> tuple[list[Lineage], Starts]:
+        """Fit the unknowns with the measured states held on their data. Starts that agree go on as one."""
+        held, measured = self.held.copy(), self.starter.measured
+        for state, is_measured in zip(self.model.states, measured, strict=True):
+            held[[state.initial_index] if is_measured and state.initial_index is not None else []] = True
+        found = descend(self.mesh, *starts, Options(beta, self.scales, held, measured, 1.0))
+        modes = modes_of(self.mesh, found, beta, -found.quadratic.energy, self.scales)
+        distinct: list[Climber] = []
+        for lineage, mode in zip(lineages, modes, strict=True):
+            if twin := twin_of(mode, distinct, ~held):
+                twin.absorb(lineage)
+            else:
+                distinct.append((lineage, mode))
+        return _onward(distinct)
 
     def _rung(self, path: Floats, u: Floats, beta: float, refit_noise: bool) -> list[Mode]:
         """The noise is refitted only once the path is too stiff to pass through every measurement."""
@@ -237,22 +222,13 @@ class Search:
             - log_partition(self.mesh, self.point(found.path, found.u, beta)).sum(axis=1)
         )
         evidence = np.nan_to_num(evidence, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
-        columns = (
-            quadratic.energy,
-            quadratic.physics,
-            evidence,
-            quadratic.blocks,
-            np.maximum(quadratic.information @ self.scales**2, 1e-6),
-            found.converged,
-        )
-        rows = zip(found.path, found.u, zip(*columns, strict=True), strict=True)
-        return [Mode(self.mesh, path, u, beta, *rest) for path, u, rest in rows]
+        return modes_of(self.mesh, found, beta, evidence, self.scales)
 
     def near_limit(self, mode: Mode) -> bool:
         """Whether the mode's β is large enough for the evidence to have levelled off."""
         return mode.beta >= self.rigid_beta(mode.information) / 100
 
-    def _lost_precision(self, below: Mode, alive: list[tuple[Lineage, Mode]]) -> bool:
+    def _lost_precision(self, below: Mode, alive: list[Climber]) -> bool:
         """Once the path all but solves the ODE the evidence is level, unless rounding swamps the data."""
         level = below.physics < 1 and self.near_limit(below)
         return level and bool(alive) and abs(alive[0][1].evidence - below.evidence) > 10
@@ -264,22 +240,25 @@ class Search:
         return growing and not mode.converged and mode.physics > 10 * self.observations + 1000
 
     def _leading(self, energy: float, beta: float) -> float:
-        """The energy to keep up with. Earlier waves count for less, as their knots and noise may differ."""
-        known = (old.rungs[beta].energy + 3 * self._margin() for old in self.lineages if beta in old.rungs)
-        return min([energy, *known])
+        """The energy to keep up with. Earlier waves count for less where their knots or noise may differ."""
+        known = (old.rungs[beta] for old in self.lineages if beta in old.rungs)
+        allowance = 3 * self._margin()
+        unlike = self.held.any()
+        return min(
+            [energy, *(mode.energy + allowance * (unlike or mode.mesh is not self.mesh) for mode in known)]
+        )
 
     def _margin(self) -> float:
         """How far behind the leader a start may fall and still be followed."""
         return 30 + 0.1 * self.observations
 
-    def _merge(self, pairs: list[tuple[Lineage, Mode]], beta: float) -> list[tuple[Lineage, Mode]]:
+    def _merge(self, pairs: list[Climber], beta: float) -> list[Climber]:
         """Drop starts that failed, fell far behind, or reached a mode that is already known."""
         known = [(old, old.rungs[beta]) for old in self.lineages if beta in old.rungs]
         pairs = sorted((pair for pair in pairs if np.isfinite(pair[1].evidence)), key=lambda p: p[1].energy)
-        alive: list[tuple[Lineage, Mode]] = []
+        alive: list[Climber] = []
         for lineage, mode in pairs:
-            twin = next((old for old, seen in known + alive if seen.matches(mode, ~self.held)), None)
-            if twin:
+            if twin := twin_of(mode, known + alive, ~self.held):
                 self._absorb(twin, lineage)
             elif mode.energy < self._leading(pairs[0][1].energy, beta) + self._margin():
                 lineage.rungs[beta] = mode
@@ -288,13 +267,10 @@ class Search:
         return alive
 
     def _absorb(self, twin: Lineage, lineage: Lineage) -> None:
-        twin.hits += lineage.hits
-        for beta, mode in lineage.rungs.items():
-            if beta not in twin.rungs or mode.evidence > twin.rungs[beta].evidence + 1:
-                twin.rungs[beta] = mode
+        twin.absorb(lineage)
         self.lineages = [other for other in self.lineages if other is not lineage]
 
-    def _finish(self, alive: list[tuple[Lineage, Mode]]) -> None:
+    def _finish(self, alive: list[Climber]) -> None:
         for lineage, mode in alive:
             options = Options(mode.beta, self.scales, self.held, tolerance=0.01)
             found = descend(mode.mesh, mode.path[None], mode.u[None], options)
@@ -311,8 +287,14 @@ class Search:
                 converged=found.converged[0],
             )
             lineage.rungs[mode.beta] = mode
-            twin = next((old for old, seen in self.finishers if seen.matches(mode, ~self.held)), None)
-            if twin:
+            if twin := twin_of(mode, self.finishers, ~self.held):
                 self._absorb(twin, lineage)
             else:
                 self.finishers.append((lineage, mode))
+
+
+def _onward(climbers: list[Climber]) -> tuple[list[Lineage], Starts]:
+    lineages, modes = zip(*climbers, strict=True)
+    return list(lineages), Starts(
+        np.stack([mode.path for mode in modes]), np.stack([mode.u for mode in modes])
+    )
