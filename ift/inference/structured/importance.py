@@ -87,7 +87,7 @@ def importance_sample(
     for number, bar in enumerate(EFFICIENCIES):
         x, log_density, log_proposal = np.zeros((0, proposal.size)), np.zeros(0), np.zeros(0)
         # Harder posteriors hide more in their tails, so where draws are cheap they get more.
-        goal = target * (2 if density.cheap and number > 1 else 1)
+        goal = target * (int(np.clip(number, 1, 4)) if density.cheap else 1)
         more: float = pilot * (min(2**number, 16) if density.cheap else min(1 + number, 4))
         while True:
             new = proposal.draw(rng, density.batch * int(np.ceil(more / density.batch)))

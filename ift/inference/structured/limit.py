@@ -26,6 +26,7 @@ class LimitDensity:
     flows: list[Flow]
     tolerance: float
     most_steps: float
+    usual_steps: float = np.inf  # enough for most of the posterior
     stiff: bool = False
     batch: int = LANES
     cheap: bool = True
@@ -38,12 +39,24 @@ class LimitDensity:
         values, start, terms = self.coordinates.constrain(x)
         impossible = np.isneginf(terms).any(axis=1)
         solutions = [
-            flow.solve(values[:, index], start[:, index], keep_paths=keep_paths, **self.options)
+            self._solve(flow, values[:, index], start[:, index], keep_paths)
             for index, flow in enumerate(self.flows)
         ]
         terms[:, 1:] += np.column_stack([solution.log_likelihood for solution in solutions])
         terms[impossible] = -np.inf
         return terms, solutions
+
+    def _solve(self, flow: Flow, values: Floats, start: Floats, keep_paths: bool) -> Solution:
+        """A batch waits for its slowest draw, so the slow ones are set aside and solved together."""
+        if len(values) <= 2 * LANES:
+            return flow.solve(values, start, keep_paths=keep_paths, **self.options)
+        brief = min(self.usual_steps, self.most_steps)
+        solution = flow.solve(values, start, keep_paths=keep_paths, **self.options | {"most_steps": brief})
+        if (slow := np.isnan(solution.log_likelihood) & (solution.steps >= brief)).any():
+            again = flow.solve(values[slow], start[slow], keep_paths=keep_paths, **self.options)
+            for whole, part in zip(solution, again, strict=True):
+                whole[slow] = part
+        return solution
 
     def __call__(self, x: Floats) -> Floats:
         return self.solve(x)[0]
@@ -52,7 +65,12 @@ class LimitDensity:
         """Solving the ODE needs no starting guess."""
 
     def tightened(self) -> "LimitDensity":
-        return replace(self, tolerance=self.tolerance / 30, most_steps=2 * self.most_steps)
+        return replace(
+            self,
+            tolerance=self.tolerance / 30,
+            most_steps=2 * self.most_steps,
+            usual_steps=2 * self.usual_steps,
+        )
 
 
 def limit_density(search: Search) -> tuple[LimitDensity, list[Peak]] | None:
@@ -81,7 +99,7 @@ def limit_density(search: Search) -> tuple[LimitDensity, list[Peak]] | None:
         centre = coordinates.pack(mode.u, np.zeros(0))
         covariance = mode_covariance(search, mode, coordinates)
         peaks.append(Peak(centre, covariance, float(covariance.log_volume() - mode.energy)))
-    return replace(density, most_steps=1000 + 10 * steps), peaks
+    return replace(density, most_steps=1000 + 10 * steps, usual_steps=20 + 2 * steps), peaks
 
 
 def _disagreement(density: LimitDensity, search: Search, mode: Mode) -> tuple[float, float]:

@@ -3,8 +3,8 @@
 On an element the residuals determine the coefficients that follow the left knot. So the linearised prior is a
 Markov chain on the knots, δ′ = Φ δ + noise of covariance Q. A backward pass carries the least energy that is
 still to come, ½ δᵀΛ δ, where δ ends in a 1 so that Λ holds the linear and constant terms too. A forward pass
-then gives the step. Z cancels all of the determinant but a factor |I + ΛQ| for each element, and nothing of the
-size of β is ever added to the data's terms, so no digits are lost as β grows.
+then gives the step. Z cancels all of the determinant but a factor |I + ΛQ| for each element, and nothing of
+the size of β is ever added to the data's terms, so no digits are lost as β grows.
 """
 
 from functools import lru_cache
@@ -153,7 +153,7 @@ class Riccati:
         return ahead._replace(form=ahead.form + form, misfit=ahead.misfit + misfit)
 
     def _forward(self, step: Array, gains: Array, count: Array) -> tuple[Array, Array]:
-        """From the step of the first knot, that of the last, and those of all coefficients after the first."""
+        """From the first knot's step: the last knot's, and those of all coefficients after the first."""
         d = self.states
 
         def cross(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
