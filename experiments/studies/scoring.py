@@ -1,6 +1,7 @@
 """Fitting one simulated data set, and holding the result against what made it."""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,18 @@ from ift.data.simulate import simulate
 from ift.model.builtin import builtin_model
 from ift.model.reader import read_model
 from ift.runs.result import Result
+
+
+def _geometric_mean(draws: Floats) -> float:
+    """The plain mean for a quantity that can be negative."""
+    return float(np.exp(np.log(draws).mean()) if draws.min() > 0 else draws.mean())
+
+
+ESTIMATES: dict[str, Callable[[Floats], Any]] = {
+    "mean": np.mean,
+    "geometric mean": _geometric_mean,
+    "median": np.median,
+}
 
 
 def score(batch: Batch, seed: int) -> dict[str, Any]:
@@ -31,10 +44,15 @@ def score(batch: Batch, seed: int) -> dict[str, Any]:
         "parameters": list(result.truth.parameters),
         "rank": {name: float((draws < true[name]).mean()) for name, draws in result.draws.items()},
         "distance": {name: _distance(draws, true[name]) for name, draws in result.draws.items()},
+        "relative_error": {
+            name: float(np.median(draws) / true[name] - 1)
+            for name, draws in result.draws.items()
+            if true[name]
+        },
         "beta": None if error_found is None else np.median(result.posterior.beta, axis=0).tolist(),  # type: ignore[arg-type]
         "error_found": bool(error_found and error_found.found),
         "blamed": error_found.blamed if error_found else (),
-        "rmse": {how: _trajectory_error(batch, result, how) for how in ("mean", "median")},
+        "rmse": {how: _trajectory_error(batch, result, estimate) for how, estimate in ESTIMATES.items()},
     }
 
 
@@ -45,12 +63,12 @@ def _distance(draws: Floats, true: float) -> float:
     return float(abs(draws.mean() - true) / draws.std())
 
 
-def _trajectory_error(batch: Batch, result: Result, how: str) -> list[float] | None:
+def _trajectory_error(batch: Batch, result: Result, estimate: Callable[[Floats], Any]) -> list[float] | None:
     """Each state's RMSE at the sampling times, for the ODE solved by SciPy from point estimates."""
     if not isinstance(batch.model, str) or "truth" in batch.options:
         return None
     model, span = read_model(builtin_model(batch.model)), batch.options.get("T")
-    estimates = {name: float(getattr(np, how)(draws)) for name, draws in result.draws.items()}
+    estimates = {name: float(estimate(draws)) for name, draws in result.draws.items()}
     (table, true), (_, solved) = (simulate(model, 0, span, overrides=values) for values in ({}, estimates))
     sampled = np.isin(true.times, table.iloc[:, 0])
     return np.sqrt(((solved.states - true.states)[sampled] ** 2).mean(axis=0)).tolist()  # type: ignore[no-any-return]

@@ -40,7 +40,7 @@ def _lines(scores: Scores) -> list[str]:
         lines.append(f"model error claimed in {sum(score['error_found'] for score in done)}")
         blamed = Counter(" and ".join(score["blamed"]) for score in done if score["blamed"])
         lines += [f"{states} blamed in {count}" for states, count in blamed.items()]
-    for how in ("mean", "median") if done[0]["rmse"]["mean"] else ():
+    for how in done[0]["rmse"] if done[0]["rmse"]["mean"] else ():
         errors = np.mean([score["rmse"][how] for score in done], axis=0)
         lines.append(f"RMSE of the ODE solved from posterior {how}s: {np.round(errors, 3).tolist()}")
     doubts = Counter(" ".join(warning.split()[:5]) for score in scores for warning in score["warnings"])

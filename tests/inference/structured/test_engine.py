@@ -108,6 +108,38 @@ def test_a_fast_transient_matches_the_closed_form_with_few_knots(beta):
     assert posterior.diagnostics["knots"] < 120  # even knots would need thousands
 
 
+def test_the_ladder_passes_a_steep_rise_in_evidence_at_small_beta():
+    times = np.geomspace(2e-4, 2, 25).tolist()
+    source = CHAIN | {
+        "start": 0,
+        "parameters": CHAIN["parameters"] | {"sigma": "half_normal(0.1)"},
+        "observations": {"y": "normal(B, sigma)"},
+        "simulate": {"parameters": {"fast": 1000, "slow": 1, "sigma": 0.02}, "times": times},
+    }
+    problem = simulated(source)[0]
+    posterior, run = fit(problem, math.inf), problem.experiments[0]
+    axes = np.linspace(6.6, 7.2, 40), np.linspace(-0.25, 0.25, 40), np.linspace(-5, -3, 40)
+    points = np.array(list(itertools.product(*axes)))
+    fast, slow, sigma = np.exp(points.T[:, :, None])
+    path = fast / (fast - slow) * (np.exp(-slow * run.times) - np.exp(-fast * run.times))
+    scores = stats.norm.logpdf(run.measured[:, 0], path, sigma).sum(axis=1)
+    scores += stats.norm.logpdf(points[:, :2], [math.log(300), 0], 2).sum(axis=1)
+    scores += stats.halfnorm.logpdf(sigma[:, 0], scale=0.1) + points[:, 2]
+    assert not posterior.warnings
+    assert_matches(np.log(posterior.values[:, 0]), points, np.exp(scores - scores.max()))
+
+
+def test_a_model_with_no_parameters_is_smoothed():
+    known = SPRING | {"parameters": {}, "constants": {"k": 2, "damping": 0.3}}
+    known["simulate"] = SPRING["simulate"] | {"parameters": {}}
+    problem = simulated(known)[0]
+    run, posterior = problem.experiments[0], fit(problem, 50.0)
+    _, means, variances = spring_smoother(run, 2, 0.3, 50)
+    paths = posterior.paths[0].states[:, np.isin(posterior.paths[0].times, run.times)]
+    assert not posterior.warnings
+    assert np.abs((paths.mean(axis=0) - means) / np.sqrt(variances)).max() < 0.2
+
+
 def test_too_few_knots_are_reported_or_refused():
     problem = simulated(CHAIN | {"simulate": CHAIN["simulate"] | {"times": [0, 1e-3, 1, 2, 3]}})[0]
     assert any("not resolved" in warning for warning in fit(problem, 1e6, Basis("fourier", size=9)).warnings)

@@ -1,0 +1,40 @@
+"""The studies' scoring and bookkeeping."""
+
+import numpy as np
+import pytest
+
+from experiments.studies.designs import BATCHES
+from experiments.studies.scoring import ESTIMATES, score
+from experiments.studies.table import coverage, markdown, right_mode
+
+
+def made(seed, rank, distance, status="ok"):
+    return {
+        "seed": seed,
+        "status": status,
+        "warnings": [],
+        "seconds": 1.0,
+        "rank": {"a": rank},
+        "distance": {"a": distance},
+        "beta": None,
+        "rmse": {"mean": None},
+    }
+
+
+def test_a_failed_fit_counts_against_coverage_and_a_confident_miss_is_named():
+    failed = {"seed": 3, "status": "failed", "warnings": ["no start"]}
+    scores = [made(0, 0.5, 0.1), made(1, 0.0, 9), made(2, 0.96, 9, "doubtful"), failed]
+    assert coverage(scores) == {"a": 0.25}
+    assert "right mode in 1; missed with status ok: [1]" in markdown({"batch": scores})
+
+
+def test_the_geometric_mean_is_taken_only_of_positive_draws():
+    assert ESTIMATES["geometric mean"](np.array([1.0, 100.0])) == pytest.approx(10)
+    assert ESTIMATES["geometric mean"](np.array([-1.0, 3.0])) == 1
+
+
+def test_a_real_fit_is_scored():
+    scored = score(BATCHES["fitzhugh_nagumo_inf"], 0)
+    assert scored["status"] == "ok"
+    assert right_mode(scored)
+    assert 0 < max(scored["rmse"]["mean"]) < 0.2  # the noise's sd
