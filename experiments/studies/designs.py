@@ -1,6 +1,7 @@
 """The batches of fits. Data set i of a batch is simulated, and fitted, with seed i."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -10,7 +11,7 @@ from ift.model.builtin import builtin_model
 
 @dataclass(frozen=True)
 class Batch:
-    model: str | dict[str, Any]
+    model: str | Path | dict[str, Any]
     count: int
     options: dict[str, Any] = field(default_factory=dict)
 
@@ -47,4 +48,9 @@ BATCHES = {
     "shaken_inf": Batch("lotka3", 100, SHAKEN | INF),
     **{f"alpha_{alpha}": Batch("lotka3", 10, {"T": 100, "truth": {"alpha": alpha}}) for alpha in ALPHAS},
     "blame": Batch("lotka3", 10, {"T": 100, "truth": {"alpha": 0.005}, "beta_schedule": "learned_per_state"}),
+    **{
+        path.stem + suffix: Batch(path, 5, options)
+        for path in sorted(Path(__file__).with_name("hard").glob("*.yaml"))
+        for suffix, options in (("", {}), ("_inf", INF))
+    },
 }

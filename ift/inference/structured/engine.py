@@ -1,6 +1,7 @@
 """The structured engine, from a problem to a posterior. docs/method.md explains each step."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,7 @@ from ift.settings.beta import LEARNED, BetaSchedule
 from ift.settings.structured import Structured
 
 CHECKED_DRAWS = 16
+SHARP_BEND = 200.0  # nats; ridges that the samplers cope with stay well below it, and chaos gives thousands
 
 
 def fit_structured(
@@ -56,7 +58,7 @@ def fit_structured(
         search.adaptive &= basis.size is None
         search.run(learning, None if learning else schedule.start)
         progress("Fitting the proposal", None)
-        density, peaks = _marginal(search, schedule)
+        density, peaks = _marginal(search, schedule, rng)
         density, draws, resolution_error = _resolved_draws(density, peaks, search, rng, progress)
         progress("Drawing paths", None)
         diagnostics = draws.diagnostics | {"resolution_error": resolution_error}
@@ -98,7 +100,9 @@ def _compile(mesh: Mesh, finite: bool) -> None:
     compile_together([*solver, *(kernel.compiled for kernel in kernels)])
 
 
-def _marginal(search: Search, schedule: BetaSchedule) -> tuple[Marginal, list[Peak]]:
+def _marginal(
+    search: Search, schedule: BetaSchedule, rng: np.random.Generator
+) -> tuple[Marginal, list[Peak]]:
     if schedule.name in LEARNED:
         information = max(mode.information for mode in search.best(True)[0].rungs.values())
         count = len(search.scales) if schedule.name == "learned_per_state" else 1
@@ -107,10 +111,26 @@ def _marginal(search: Search, schedule: BetaSchedule) -> tuple[Marginal, list[Pe
         return marginal_peaks(
             search, BetaPrior(lower, max(search.rigid_beta(information), 1e5 * lower), count)
         )
-    if math.isinf(search.target) and search.mesh.element.collocates and (limit := limit_density(search)):
-        return limit
     beta = search.rivals()[0].beta
-    return marginal_peaks(search, BetaPrior(beta, beta))
+    limit = limit_density(search) if math.isinf(search.target) and search.mesh.element.collocates else None
+    if limit is None:
+        return marginal_peaks(search, BetaPrior(beta, beta))
+    # On a short chaotic record the solver can follow the mode, but no sampler can follow the initial state.
+    if (bend := _bend(*limit, rng)) > SHARP_BEND:
+        with suppress(InferenceError):
+            integrated = marginal_peaks(search, BetaPrior(beta, beta))
+            if _bend(*integrated, rng) < bend / 10:
+                return integrated
+    return limit
+
+
+def _bend(density: Marginal, peaks: list[Peak], rng: np.random.Generator) -> float:
+    """By how many nats the density usually falls short of the Gaussian at its best peak."""
+    noise = rng.standard_normal((64, len(peaks[0].centre)))
+    noise[0] = 0.0
+    heights = density(peaks[0].centre + peaks[0].covariance.colour(noise)).sum(axis=1)
+    shortfall = heights[0] - heights - (noise**2).sum(axis=1) / 2
+    return float(np.median(np.nan_to_num(shortfall, nan=np.inf)))
 
 
 def _spread(x: Floats) -> Floats:

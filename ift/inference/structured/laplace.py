@@ -99,6 +99,18 @@ class LaplaceDensity:
         self, x: Floats, path: Floats | None, rng: np.random.Generator | None
     ) -> tuple[Floats, Point, Floats]:
         """As `solve`, and the first knots: with `rng`, drawn from their Gaussian."""
+        terms, point, starts = self._attempt(x, path, rng)
+        failed = np.isnan(terms).any(axis=1)
+        if path is None and failed.any():
+            # A predicted path may lie outside the equations' domain, and an anchor's own cannot.
+            safe = np.stack([self.anchors[index].path for index in self._nearest(x[failed])])
+            terms[failed], again, starts[failed] = self._attempt(x[failed], safe, rng)
+            point.path[failed] = again.path
+        return terms, point, starts
+
+    def _attempt(
+        self, x: Floats, path: Floats | None, rng: np.random.Generator | None
+    ) -> tuple[Floats, Point, Floats]:
         point, terms = self.point(x, path)
         impossible = np.isneginf(terms).any(axis=1)
         log_integral = np.full(point.values.shape[:2], np.nan)
@@ -143,6 +155,17 @@ class LaplaceDensity:
                 paths[rows] += (
                     (own @ response.swapaxes(0, 1)).swapaxes(0, 1).reshape(-1, *self.mesh.path_shape)
                 )
+                paths[rows] = self._kept_positive(paths[rows], anchor.path)
+        return paths
+
+    def _kept_positive(self, paths: Floats, solved: Floats) -> Floats:
+        """Where a state runs down to zero, a linear response overshoots it, perhaps past a pole."""
+        knots = solved[:, 0]
+        for state in np.flatnonzero(knots.min(axis=0) > -1e-3 * self.scales):
+            room, fall = 0.8 * np.abs(knots[:, state]), knots[:, state] - paths[:, :, 0, state]
+            if not self.mesh.problem.model.states[state].log and (fall > room).any():
+                share = np.where(fall > room, room / np.maximum(fall, 1e-300), 1.0)
+                paths[..., state] += (share[..., None] - 1) * (paths[..., state] - solved[..., state])
         return paths
 
     def anchor_at(self, x: Floats, widths: Floats, path: Floats | None = None) -> Anchor | None:
