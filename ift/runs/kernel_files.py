@@ -56,8 +56,10 @@ def _load(path: Path) -> jax.stages.Compiled:
     began, content = time.time(), path.read_bytes()
     if hashlib.sha256(content[_DIGEST:]).digest() != content[:_DIGEST]:
         raise ValueError(f"{path} is damaged")
-    parts = pickle.loads(content[_DIGEST:])
-    kernel = serialize_executable.deserialize_and_load(*parts, execution_devices=jax.devices()[:1])
+    code, inputs, outputs = pickle.loads(content[_DIGEST:])
+    kernel = serialize_executable.deserialize_and_load(
+        code, inputs, outputs, execution_devices=jax.devices()[:1]
+    )
     jax.monitoring.record_event_time_span("/jax/core/compile/ift_load", began, time.time())
     return kernel
 

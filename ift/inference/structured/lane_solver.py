@@ -90,7 +90,7 @@ class LaneSolver:
             abandoned |= np.isnan(log_integral[:, index]) & ~np.isin(np.arange(count), pending)
             settled = np.flatnonzero(np.isfinite(log_integral[:, index]))
             if len(free):
-                start_root[np.ix_(settled, [index], free, free)] = inverse_root(precision[settled])[:, None]
+                start_root[:, index][np.ix_(settled, free, free)] = inverse_root(precision[settled])
         return LaneSolution(path, log_integral, start_root, abandoned)
 
     def _iterate(
@@ -120,9 +120,9 @@ class LaneSolver:
                 break
         return result, start_precision, pending
 
-    def _steps(self, index: int, rows: Ints, *arrays: Floats) -> Step:
+    def _steps(self, index: int, rows: Ints, path: Floats, values: Floats, precision: Floats) -> Step:
         parts = [
-            self._step(index, *(array.take(lanes, axis=-1) for array in arrays))
+            self._step(index, *(np.take(array, lanes, axis=-1) for array in (path, values, precision)))
             for lanes in pad_rows(rows, -(-len(rows) // LANES) * LANES).reshape(-1, LANES)
         ]
         paths, *others = zip(*parts, strict=True)

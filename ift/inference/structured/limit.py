@@ -51,7 +51,7 @@ class LimitDensity:
         if len(values) <= 2 * LANES:
             return flow.solve(values, start, keep_paths=keep_paths, **self.options)
         brief = min(self.usual_steps, self.most_steps)
-        solution = flow.solve(values, start, keep_paths=keep_paths, **self.options | {"most_steps": brief})
+        solution = flow.solve(values, start, self.tolerance, brief, keep_paths, stiff=self.stiff)
         if (slow := np.isnan(solution.log_likelihood) & (solution.steps >= brief)).any():
             again = flow.solve(values[slow], start[slow], keep_paths=keep_paths, **self.options)
             for whole, part in zip(solution, again, strict=True):

@@ -114,7 +114,7 @@ class Riccati:
         d, k, weights, width = self.states, self.degree, self.element.weights, place[1]
         residual, gain, through_dose = self._linearise(window, values, place)
         jacobian = (gain[:, :, :, None] * self.to_points[None, :, None, :, None]).reshape(d * k, d * k, LANES)
-        inverse = eliminate(np.eye(d * k)[:, :, None] - jacobian, d * k)[0].reshape(d, k, d * k, LANES)
+        inverse = eliminate(jnp.eye(d * k)[:, :, None] - jacobian, d * k)[0].reshape(d, k, d * k, LANES)
         weight = precision[:, None] * weights[None, :, None]
         physics = jnp.sum(weight * residual**2, axis=(0, 1)) / (2 * jnp.where(width > 0, width, 1.0))
         # What drives the slopes, as a function of δ; and how a push on them reaches the right knot.
@@ -122,7 +122,7 @@ class Riccati:
         drive = drive.reshape(d * k, d + 1, LANES)
         reach = jnp.sum(inverse * weights[None, :, None, None], axis=1)
         spread = reach.swapaxes(0, 1) * (width / weight).reshape(d * k, 1, LANES)
-        kept = np.eye(d, d + 1)[:, :, None] * through_dose[:, None]
+        kept = jnp.eye(d, d + 1)[:, :, None] * through_dose[:, None]
         transition = kept + product(reach, drive)
         form = ahead.form
         coupling = product(form[:, :d], product(reach, spread)) + np.eye(d + 1, d)[:, :, None]
@@ -145,7 +145,7 @@ class Riccati:
 
     def _measure(self, ahead: Ahead, z: Array, values: Array, row: Array) -> Ahead:
         known, columns, measured = jnp.split(row[1:], [self.known, self.known + len(self.model.columns)])
-        centre = np.full(len(measured), np.nan)
+        centre = jnp.full(len(measured), jnp.nan)
         terms = jax.vmap(row_kernels(self.model).of_path, (1, 1, *[None] * 5), -1)
         misfit, gradient, curvature = terms(z, values, row[0], known, columns, measured, centre)
         top = jnp.concatenate([curvature, gradient[:, None]], axis=1)
