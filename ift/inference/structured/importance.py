@@ -13,7 +13,8 @@ from ift.inference.structured.proposal import Proposal
 
 # The share of effective draws at which each round's proposal is good enough to keep.
 EFFICIENCIES = (0.4, 0.33, 0.25, 0.2, 0.15, 0.1, 0.08, 0.06)
-HOPELESS = 0.03
+HOPELESS, PATIENCE = 0.03, 4  # a share of effective draws, and the rounds after which it ends the attempt
+RIDDLED = 0.1  # share of failed solves among plausible draws
 WORST_K_HAT = 0.7
 
 
@@ -77,6 +78,23 @@ def _tempered(log_weights: Floats, least: float) -> Floats:
     return weights
 
 
+def _draws(
+    x: Floats, log_density: Floats, log_proposal: Floats, count: int, spent: int, rng: np.random.Generator
+) -> Draws:
+    weights = normalised(log_density - log_proposal)
+    chosen = resample(weights, count, rng)
+    inside = log_proposal >= np.quantile(log_proposal[chosen], 0.05)
+    diagnostics = {
+        "sampler": "importance",
+        "effective_size": effective_size(weights),
+        "k_hat": pareto_k(weights),
+        "evaluations": len(x) + spent,
+        "failed_solves": int(np.isnan(log_density).sum()),
+        "failed_share": float(np.isnan(log_density[inside]).mean()),
+    }
+    return Draws(x[chosen], 1, diagnostics)
+
+
 def importance_sample(
     density: Density, proposal: Proposal, target: int, rng: np.random.Generator, progress: Progress
 ) -> Draws | Attempt:
@@ -102,19 +120,14 @@ def importance_sample(
             more = min(
                 len(x) * (1.03 * goal / worth - 1), max(len(x), 4 * pilot) if density.cheap else 2 * pilot
             )
-        k_hat = pareto_k(weights)
-        if worth >= goal and k_hat < WORST_K_HAT and not proposal.outgrown_by(x, weights):
-            chosen = resample(weights, 2 * goal, rng)
-            inside = log_proposal > np.quantile(log_proposal[chosen], 0.05)
-            diagnostics = {
-                "sampler": "importance",
-                "effective_size": worth,
-                "k_hat": k_hat,
-                "evaluations": len(x) + sum(len(x) for _, x, _ in rounds),
-                "failed_solves": int(np.isnan(log_density).sum()),
-                "failed_share": float(np.isnan(log_density[inside]).mean()),
-            }
-            return Draws(x[chosen], 1, diagnostics)
+        spent = sum(len(x) for _, x, _ in rounds)
+        if worth >= goal and pareto_k(weights) < WORST_K_HAT and not proposal.outgrown_by(x, weights):
+            return _draws(x, log_density, log_proposal, 2 * goal, spent, rng)
+        if number >= PATIENCE and worth and not density.cheap:
+            # Chains would take hours over the same failures, and their answer would be as doubtful.
+            draws = _draws(x, log_density, log_proposal, 2 * goal, spent, rng)
+            if draws.diagnostics["failed_share"] > RIDDLED:
+                return draws
         rounds.append((proposal, x, log_density))
         pooled = np.vstack([x for _, x, _ in rounds])
         mixed = log_sum(np.stack([used.log_density(pooled) + np.log(len(x)) for used, x, _ in rounds]))
@@ -123,6 +136,6 @@ def importance_sample(
             return Attempt(pooled[:0], proposal)
         proposal = proposal.refitted(pooled, weights, effective_size(weights), rng)
         density.expect(proposal.centres)
-        if number >= 4 and worth < HOPELESS * len(x):
+        if number >= PATIENCE and worth < HOPELESS * len(x):
             break
     return Attempt(pooled[resample(weights, 2000, rng)], proposal)

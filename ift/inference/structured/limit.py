@@ -13,10 +13,13 @@ from ift.inference.structured.kernels import row_kernels
 from ift.inference.structured.modes import Mode
 from ift.inference.structured.peaks import mode_covariance
 from ift.inference.structured.search import Search
+from ift.inference.structured.shooting import solver_peak
 from ift.inference.structured.system import on_rows
 
 AGREEMENT = 0.2  # nats between the fits of the spline and of the solved path
 USABLE_AGREEMENT = 3.0
+THIN = 1e4  # between the widest and the narrowest direction
+CHEAP_STEPS = 5000  # of the solver, for one draw
 STEPS_AN_ELEMENT = 100  # beyond this the ODE is stiff, and an implicit solver is cheaper
 
 
@@ -80,26 +83,54 @@ def limit_density(search: Search) -> tuple[LimitDensity, list[Peak]] | None:
     flows = [Flow(problem, run, np.append(run.start, run.times), scored=True) for run in problem.experiments]
     most_steps = STEPS_AN_ELEMENT * len(search.mesh) + 5000
     density = LimitDensity(coordinates, flows, 5e-4 * search.tolerance(modes[0].information), most_steps)
-    peaks, steps = [], 0.0
+    peaks: list[Peak] = []
+    steps = 0.0
     for mode in modes:
         gap, taken = _disagreement(density, search, mode)
         if taken >= most_steps and not density.stiff:
             density = replace(density, stiff=True, tolerance=10 * density.tolerance)
             gap, taken = _disagreement(density, search, mode)
+        peak = _peak(search, mode, coordinates)
+        if (gap >= AGREEMENT or _thin(peak)) and (shot := _shot(density, search, mode, peak)):
+            peaks, steps = [*peaks, shot], max(steps, taken)
+            continue
         for _ in range(3):
             if gap < AGREEMENT or 2 * len(mode.mesh) > search.guide.max_knots:
                 break
             density, mode, before = density.tightened(), _sharpened(search, mode), gap
-            gap, taken = _disagreement(density, search, mode)
+            (gap, taken), peak = _disagreement(density, search, mode), _peak(search, mode, coordinates)
             if not gap < before / 2:
                 break
         if not gap < USABLE_AGREEMENT:
             return None
-        steps = max(steps, taken)
-        centre = coordinates.pack(mode.u, np.zeros(0))
-        covariance = mode_covariance(search, mode, coordinates)
-        peaks.append(Peak(centre, covariance, float(covariance.log_volume() - mode.energy)))
-    return replace(density, most_steps=1000 + 10 * steps, usual_steps=20 + 2 * steps), peaks
+        peaks, steps = [*peaks, peak], max(steps, taken)
+    cheap = steps < CHEAP_STEPS
+    return replace(density, most_steps=1000 + 10 * steps, usual_steps=20 + 2 * steps, cheap=cheap), peaks
+
+
+def _peak(search: Search, mode: Mode, coordinates: Coordinates) -> Peak:
+    covariance = mode_covariance(search, mode, coordinates)
+    return Peak(
+        coordinates.pack(mode.u, np.zeros(0)), covariance, float(covariance.log_volume() - mode.energy)
+    )
+
+
+def _thin(peak: Peak) -> bool:
+    """Whether rounding may have tilted the covariance, which came from a precision matrix."""
+    covariance = peak.covariance
+    diagonal = np.append(np.diag(covariance.shared_root), np.einsum("eii->ei", covariance.own_root))
+    return bool(diagonal.size and diagonal.max() > THIN * diagonal.min())
+
+
+def _shot(density: LimitDensity, search: Search, mode: Mode, peak: Peak) -> Peak | None:
+    """The solver's own peak, if its path fits as the spline does: more knots then have nothing to add."""
+    coordinates = density.coordinates
+    if coordinates.experiments > 1 or not coordinates.size:
+        return None
+    if (found := solver_peak(density.solve, coordinates, mode.mesh, peak)) is None:
+        return None
+    moved = replace(mode, u=coordinates.unconstrained(found.centre[None])[0])
+    return found if _disagreement(density, search, moved)[0] < USABLE_AGREEMENT else None
 
 
 def _disagreement(density: LimitDensity, search: Search, mode: Mode) -> tuple[float, float]:

@@ -56,6 +56,19 @@ def test_markov_chains_follow_a_curved_funnel():
     assert_standard_normal(CurvedFunnel().standard(draws.x))
 
 
+def test_a_costly_density_that_is_full_of_holes_is_not_passed_to_the_chains():
+    class Riddled(CurvedFunnel):
+        cheap = False
+
+        def __call__(self, x):
+            noise = np.random.default_rng(len(x)).standard_normal((len(x), 1))
+            return np.where(noise < -0.5, np.nan, super().__call__(x) + 2 * noise)
+
+    draws = importance_sample(Riddled(), first_guess()[1], 1000, np.random.default_rng(0), silent)
+    assert draws.diagnostics["failed_share"] == pytest.approx(stats.norm.cdf(-0.5), abs=0.1)
+    assert draws.diagnostics["effective_size"] < 1000
+
+
 @pytest.fixture(scope="module")
 def fitted():
     rng = np.random.default_rng(1)
