@@ -19,7 +19,7 @@ REFERENCE = NUTS | {
     "baseline.chains": 2,
     "baseline.warmup": 500,
     "baseline.draws": 4000,
-    "baseline.target_accept": 0.95,
+    "baseline.target_accept": 0.99,
     "baseline.solver_tolerance": 0.01,
 }
 

@@ -29,7 +29,8 @@ def main() -> None:
         parser.error(f"no batch named {', '.join(sorted(unknown))}; there are {', '.join(BATCHES)}")
     arguments.out.mkdir(parents=True, exist_ok=True)
     files = {name: arguments.out / f"{name}.jsonl" for name in BATCHES}
-    with ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn")) as pool:
+    pool = ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn"))
+    try:
         jobs = {}
         for name in names:
             seeds = set(range(math.ceil(arguments.share * BATCHES[name].count)))
@@ -39,6 +40,8 @@ def main() -> None:
             with files[jobs[job]].open("a") as file:
                 print(json.dumps(job.result()), file=file)
             print(f"{number} of {len(jobs)} fits", end="\r", flush=True)
+    finally:
+        pool.shutdown(cancel_futures=True)  # an error must not wait for every other fit
     table = markdown({name: saved(path) for name, path in files.items() if path.exists()})
     (arguments.out / "table.md").write_text(table)
     print("\n" + table)

@@ -14,15 +14,16 @@ class Batch:
     model: str | Path | dict[str, Any]
     count: int
     options: dict[str, Any] = field(default_factory=dict)
+    solved_back: bool = False  # whether to score the ODE solved from point estimates
 
 
-def _narrow_lotka3() -> dict[str, Any]:
-    """The paper's priors give populations in the thousands, so these are centred on its true values."""
-    model = yaml.safe_load(builtin_model("lotka3").read_text())
-    true = model["simulate"].pop("parameters")
-    model["parameters"] = {name: f"lognormal(log({value}), 0.3)" for name, value in true.items()}
-    for name, value in model["simulate"].pop("initial").items():
-        model["states"][name]["initial"] = f"lognormal(log({value}), 0.3)"
+def _with_priors(name: str, prior: str, drawn: bool = False) -> dict[str, Any]:
+    """A built-in model with `prior` around each true value. With `drawn`, the truth comes from that prior."""
+    model: dict[str, Any] = yaml.safe_load(builtin_model(name).read_text())
+    true = model["simulate"].pop if drawn else model["simulate"].get
+    model["parameters"] = {key: prior.format(value) for key, value in true("parameters").items()}
+    for key, value in true("initial").items():
+        model["states"][key]["initial"] = prior.format(value)
     return model
 
 
@@ -39,10 +40,13 @@ SHAKEN = {"truth": {"process_beta": 2000}}
 ALPHAS = (0.002, 0.005, 0.01)
 BATCHES = {
     "lotka3": Batch("lotka3", 100, {"T": 100}),
-    "fitzhugh_nagumo": Batch("fitzhugh_nagumo", 100),
-    "fitzhugh_nagumo_inf": Batch("fitzhugh_nagumo", 100, INF),
-    "hes1_inf": Batch("hes1", 100, INF),
-    "prior_lotka3": Batch(_narrow_lotka3(), 200, INF),
+    "fitzhugh_nagumo": Batch("fitzhugh_nagumo", 100, solved_back=True),
+    "fitzhugh_nagumo_inf": Batch("fitzhugh_nagumo", 100, INF, solved_back=True),
+    "hes1_inf": Batch("hes1", 100, INF, solved_back=True),
+    "hes1_flat": Batch(_with_priors("hes1", "uniform(0, 5 * {})"), 10, INF, solved_back=True),
+    "hes1_centred": Batch(_with_priors("hes1", "lognormal(log({}), 1)"), 10, INF, solved_back=True),
+    # The paper's priors give populations in the thousands.
+    "prior_lotka3": Batch(_with_priors("lotka3", "lognormal(log({}), 0.3)", drawn=True), 200, INF),
     "prior_hidden": Batch(HIDDEN_VELOCITY, 200, INF),
     "shaken": Batch("lotka3", 100, SHAKEN),
     "shaken_inf": Batch("lotka3", 100, SHAKEN | INF),

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from ift.data.simulate import simulate
 from ift.model.builtin import builtin_model
 from ift.model.reader import read_model
 from ift.runs.result import Result
+
+SPARE_SEEDS = 10_000  # begin here, beyond those of any batch
 
 
 def _geometric_mean(draws: Floats) -> float:
@@ -28,15 +31,22 @@ ESTIMATES: dict[str, Callable[[Floats], Any]] = {
 
 
 def score(batch: Batch, seed: int) -> dict[str, Any]:
+    """Process noise can blow the true path up. There are then no data to fit, and another seed stands in."""
+    for stand_in in (seed, seed + SPARE_SEEDS):
+        with suppress(ift.InputError):
+            return _score(batch, stand_in) | {"seed": seed, "replaced": stand_in != seed}
+    return _score(batch, seed + 2 * SPARE_SEEDS) | {"seed": seed, "replaced": True}
+
+
+def _score(batch: Batch, seed: int) -> dict[str, Any]:
     started = time.perf_counter()
     try:
         result = ift.fit(batch.model, seed=seed, **batch.options)
     except ift.InferenceError as error:
-        return {"seed": seed, "status": "failed", "warnings": [str(error)]}
+        return {"status": "failed", "warnings": [str(error)]}
     assert result.truth is not None
     true, error_found = result.truth.parameters | result.truth.initial, result.posterior.model_error
     return {
-        "seed": seed,
         "status": result.status,
         "warnings": result.warnings,
         "seconds": time.perf_counter() - started,
@@ -65,9 +75,10 @@ def _distance(draws: Floats, true: float) -> float:
 
 def _trajectory_error(batch: Batch, result: Result, estimate: Callable[[Floats], Any]) -> list[float] | None:
     """Each state's RMSE at the sampling times, for the ODE solved by SciPy from point estimates."""
-    if not isinstance(batch.model, str) or "truth" in batch.options:
+    if not batch.solved_back:
         return None
-    model, span = read_model(builtin_model(batch.model)), batch.options.get("T")
+    model = read_model(builtin_model(batch.model) if isinstance(batch.model, str) else batch.model)
+    span = batch.options.get("T")
     estimates = {name: float(estimate(draws)) for name, draws in result.draws.items()}
     (table, true), (_, solved) = (simulate(model, 0, span, overrides=values) for values in ({}, estimates))
     sampled = np.isin(true.times, table.iloc[:, 0])

@@ -28,6 +28,8 @@ def _lines(scores: Scores) -> list[str]:
         f"right mode in {len(scores) - len(missed)}; missed with status ok: "
         + str([score["seed"] for score in missed if score["status"] == "ok"]),
     ]
+    if replaced := sum(score.get("replaced", False) for score in scores):
+        lines.append(f"seeds replaced because the true path blew up: {replaced}")
     if not done:
         return lines
     lines.append(

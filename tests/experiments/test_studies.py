@@ -38,3 +38,9 @@ def test_a_real_fit_is_scored():
     assert scored["status"] == "ok"
     assert right_mode(scored)
     assert 0 < max(scored["rmse"]["mean"]) < 0.2  # the noise's sd
+
+
+def test_a_seed_whose_true_path_blows_up_is_replaced_and_counted():
+    scored = score(BATCHES["shaken_inf"], 49)
+    assert scored["seed"] == 49
+    assert "seeds replaced because the true path blew up: 1" in markdown({"batch": [scored]})
