@@ -42,8 +42,10 @@ def _score(batch: Batch, seed: int) -> dict[str, Any]:
     started = time.perf_counter()
     try:
         result = ift.fit(batch.model, seed=seed, **batch.options)
-    except ift.InferenceError as error:
-        return {"status": "failed", "warnings": [str(error)]}
+    except ift.InputError:
+        raise
+    except Exception as error:  # a crash is a result of the study too
+        return {"status": "failed", "warnings": [f"{type(error).__name__}: {error}"]}
     assert result.truth is not None
     true, error_found = result.truth.parameters | result.truth.initial, result.posterior.model_error
     return {

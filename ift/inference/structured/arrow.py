@@ -75,4 +75,4 @@ class Arrow:
         own = np.einsum("els,ns->nel", self.gain, shared) + np.einsum(
             "elk,nek->nel", self.own_root, own_noise
         )
-        return np.concatenate([shared, own.reshape(len(noise), -1)], axis=1)
+        return np.concatenate([shared, own.reshape(len(noise), self.size - self.shared)], axis=1)

@@ -12,6 +12,7 @@ from ift.inference.structured.coordinates import Peak
 from ift.inference.structured.importance import Draws, importance_sample, normalised, pareto_k
 from ift.inference.structured.mcmc import Moves, mcmc_sample
 from ift.inference.structured.proposal import Proposal
+from ift.inference.structured.sampling import sample
 
 
 class CurvedFunnel:
@@ -45,6 +46,14 @@ def test_importance_sampling_follows_a_curved_funnel():
     assert isinstance(draws, Draws)
     assert draws.diagnostics["effective_size"] >= 1000
     assert_standard_normal(CurvedFunnel().standard(draws.x))
+
+
+def test_a_peak_too_light_to_get_a_draw_does_no_harm():
+    density, peak = CurvedFunnel(), first_guess()[0]
+    density.coordinates = SimpleNamespace(size=3, shared=3, experiments=1)
+    light = peak._replace(centre=peak.centre + 20, log_mass=-11.0)
+    draws = sample(density, [peak, light], 1000, np.random.default_rng(0), silent)
+    assert_standard_normal(density.standard(draws.x))
 
 
 def test_markov_chains_follow_a_curved_funnel():
