@@ -50,7 +50,7 @@ def test_importance_sampling_follows_a_curved_funnel():
 
 def test_a_peak_too_light_to_get_a_draw_does_no_harm():
     density, peak = CurvedFunnel(), first_guess()[0]
-    density.coordinates = SimpleNamespace(size=3, shared=3, experiments=1)
+    density.coordinates = SimpleNamespace(size=3, shared=3, experiments=1, model=density.coordinates.model)
     light = peak._replace(centre=peak.centre + 20, log_mass=-11.0)
     draws = sample(density, [peak, light], 1000, np.random.default_rng(0), silent)
     assert_standard_normal(density.standard(draws.x))
