@@ -175,6 +175,7 @@ def _posterior(
     diagnostics |= {
         "starts": search.starts,
         "starts_at_best_mode": lineage.hits,
+        "error_correlation": search.error_correlation(learning),
         "mode_weights": verdicts.mode_shares(peaks, x, _located(coordinates)),
         "knots": len(density.mesh if isinstance(density, LaplaceDensity) else search.mesh),
     }

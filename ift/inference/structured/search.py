@@ -14,11 +14,13 @@ from ift.errors import InferenceError
 from ift.inference.hooks import Progress
 from ift.inference.structured.arrow import Arrow
 from ift.inference.structured.descent import Options, descend, fit_noise
+from ift.inference.structured.domain import descend_inside
 from ift.inference.structured.kernels import row_kernels, unknown_kernels
 from ift.inference.structured.mesh import Mesh
 from ift.inference.structured.modes import Climber, Lineage, Mode, modes_of, twin_of
 from ift.inference.structured.partition import log_partition
 from ift.inference.structured.refinement import pieces_needed
+from ift.inference.structured.residuals import error_correlation
 from ift.inference.structured.starts import Starter, Starts, given_scales, scale_of
 from ift.inference.structured.system import Point, on_rows
 from ift.settings.structured import Structured
@@ -26,6 +28,7 @@ from ift.settings.structured import Structured
 MOST_WAVES = 8
 ENOUGH_HITS = 3  # a best mode that few starts reach suggests a better one that none has
 RIVAL_MARGIN = 12.0  # nats of evidence within which a mode matters
+SUSPECT_CORRELATION = 0.3  # of successive errors
 MOST_RUNGS = 24
 BATCH_NUMBERS = 4e7  # caps the memory of one batch of starts
 
@@ -84,15 +87,16 @@ class Search:
                 self.scales = np.where(unsettled, self._sizes(starts.path[count // 2 :]), self.scales)
             firmness = (0.1, 10, 1, 100, 0.01, 1, 10, 0.1)[wave]
             self._climb(starts, [Lineage() for _ in range(count)], through_data, firmness, first_beta)
-            if not self.finishers:
-                continue
-            if unsettled.any():
+            if self.finishers and unsettled.any():
                 self._settle_scales(unsettled, learning)
                 unsettled[:] = False
+            if not self.finishers:
+                continue
             explored = wave > 0 or self.starter.measured.all() or count < self.guide.starts
             suspect = not learning and wave < 3 and self.misfit() > RIVAL_MARGIN
+            suspect |= count == self.guide.starts and self.error_correlation(learning) > SUSPECT_CORRELATION
             enough = ENOUGH_HITS - (count < self.guide.starts)  # starts are dear when few fit in a batch
-            if explored and not suspect and self.finishers and self.best(learning)[0].hits >= enough:
+            if explored and not suspect and self.best(learning)[0].hits >= enough:
                 return
         if not self.finishers:
             raise InferenceError(
@@ -114,6 +118,10 @@ class Search:
     def misfit(self) -> float:
         """By how many nats the data prefer some smaller β to the last."""
         return self.best(True)[1].evidence - self.best(False)[1].evidence
+
+    def error_correlation(self, learning: bool) -> float:
+        mode = self.best(learning)[1]
+        return error_correlation(mode.mesh, self.point(mode.path[None], mode.u[None], mode.beta))
 
     def _sizes(self, paths: Floats) -> Floats:
         scales = [[scale_of(state) for state in path[:, 0].T] for path in paths]
@@ -183,7 +191,7 @@ class Search:
         held, measured = self.held.copy(), self.starter.measured
         for state, is_measured in zip(self.model.states, measured, strict=True):
             held[[state.initial_index] if is_measured and state.initial_index is not None else []] = True
-        found = descend(self.mesh, *starts, Options(beta, self.scales, held, measured, 1.0))
+        found = descend_inside(self.mesh, *starts, Options(beta, self.scales, held, measured, 1.0))
         modes = modes_of(self.mesh, found, beta, -found.quadratic.energy, self.scales)
         distinct: list[Climber] = []
         for lineage, mode in zip(lineages, modes, strict=True):
@@ -198,7 +206,7 @@ class Search:
         options = Options(
             beta, self.scales, self.held, margin=self._margin(), best_known=self._leading(np.inf, beta)
         )
-        found = descend(self.mesh, path, u, options)
+        found = descend_inside(self.mesh, path, u, options)
         for _ in range(8 if self.adaptive else 0):
             energy = found.quadratic.energy
             near = energy < self._leading(energy.min(), beta) + self._margin()
@@ -211,7 +219,7 @@ class Search:
             if pieces.max() < 1.5 or pieces.sum() > limit:
                 break
             old, self.mesh = self.mesh, self.mesh.redistributed(1.1 * pieces, self.coarsest)
-            found = descend(self.mesh, self.mesh.adopt(old, found.path), found.u, options)
+            found = descend_inside(self.mesh, self.mesh.adopt(old, found.path), found.u, options)
         if refit_noise and any(unknown.role == "noise" for unknown in self.model.unknowns):
             found = descend(self.mesh, found.path, fit_noise(self.mesh, found.path, found.u), options)
         quadratic = found.quadratic

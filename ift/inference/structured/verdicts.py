@@ -13,6 +13,7 @@ from ift.inference.structured.proposal import Proposal
 WORST_MOVEMENT = 0.15  # posterior sd
 WORST_LAPLACE_ERROR = 0.5  # posterior sd
 WORST_FAILED_SHARE = 0.02
+WORST_CORRELATION = 0.5  # of successive errors
 GROSS_MISFIT, NOTABLE_MISFIT = 12.0, 4.0  # nats by which the data prefer a smaller β
 INVISIBLE_DECADES = 2  # the top of β's prior, where the data cannot tell the ODE from an exact one
 ERROR_FOUND = 0.01  # posterior probability of those decades; their prior probability is about 0.2
@@ -83,6 +84,12 @@ def warnings(diagnostics: dict[str, Any], target: int, spline: bool) -> tuple[st
             "The equations do not fit the data as closely as beta demands: a smaller beta is better by "
             f"{get('misfit'):.0f} nats. The model is wrong or the right mode was missed, and the intervals "
             "are too narrow either way. Leave beta out, so that it is learned."
+        )
+    elif not get("error_correlation", 0) <= WORST_CORRELATION:
+        found.append(
+            f"The fit's errors run in streaks (successive ones have a correlation of "
+            f"{get('error_correlation'):.2f}). The right mode was missed, the model is wrong, or the noise is "
+            "not independent. Look at the residuals; raise guide.starts, or leave beta out."
         )
     if not get("limit_error", 0) <= 0.5:
         found.append(

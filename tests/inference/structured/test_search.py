@@ -1,0 +1,55 @@
+"""The search on data sets that lead it astray, and the check that notices when it stays there."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import signal, stats
+
+import ift
+from experiments import studies
+from ift.inference.structured import search
+from ift.inference.structured.residuals import successive_correlation
+
+HARD = Path(studies.__file__).with_name("hard")
+
+
+def assert_recovered(result):
+    assert result.status == "ok"
+    for name, true in result.truth.parameters.items():
+        assert abs(result.draws[name].mean() - true) < 3.5 * result.draws[name].std()
+
+
+def test_noise_below_zero_under_a_square_root_loses_no_start():
+    result = ift.fit(HARD / "draining_tanks.yaml", seed=3, beta=math.inf)
+    assert result.data["bottom"].min() < 0
+    assert_recovered(result)
+
+
+def test_the_search_goes_on_past_a_mode_that_calls_the_signal_noise():
+    assert_recovered(ift.fit(HARD / "brusselator.yaml", seed=1, beta=math.inf))
+
+
+def test_a_search_that_ends_in_that_mode_is_doubtful(monkeypatch):
+    monkeypatch.setattr(search, "MOST_WAVES", 3)
+    result = ift.fit(HARD / "brusselator.yaml", seed=1, beta=math.inf)
+    assert np.median(result.draws["sigma"]) > 5 * result.truth.parameters["sigma"]
+    assert any("streaks" in warning for warning in result.warnings)
+
+
+def test_successive_correlation_is_spearmans():
+    errors = signal.lfilter([1], [1, -0.7], np.random.default_rng(0).standard_t(3, 2000)).round(1)
+    expected = stats.spearmanr(errors[1:], errors[:-1]).statistic
+    assert successive_correlation(errors, np.zeros(2000)) == pytest.approx(expected, abs=0.005)
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 10, 100])
+def test_independent_errors_raise_no_alarm(count):
+    rng = np.random.default_rng(0)
+    alarms = [successive_correlation(rng.standard_cauchy(count), np.zeros(count)) > 0 for _ in range(1000)]
+    assert sum(alarms) <= 2
+
+
+def test_errors_of_different_experiments_are_not_paired():
+    assert successive_correlation(np.arange(100.0), np.arange(100)) == 0
