@@ -87,9 +87,9 @@ def warnings(diagnostics: dict[str, Any], target: int, spline: bool) -> tuple[st
         )
     elif not get("error_correlation", 0) <= WORST_CORRELATION:
         found.append(
-            f"The fit's errors run in streaks (successive ones have a correlation of "
-            f"{get('error_correlation'):.2f}). The right mode was missed, the model is wrong, or the noise is "
-            "not independent. Look at the residuals; raise guide.starts, or leave beta out."
+            f"The fit's errors run in streaks (a correlation of {get('error_correlation'):.2f} between "
+            "neighbours). The right mode was missed, the model is wrong, or the noise is not independent. "
+            "Look at the residuals; raise guide.starts, or leave beta out."
         )
     if not get("limit_error", 0) <= 0.5:
         found.append(
