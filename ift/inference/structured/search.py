@@ -29,6 +29,7 @@ MOST_WAVES = 8
 ENOUGH_HITS = 3  # a best mode that few starts reach suggests a better one that none has
 RIVAL_MARGIN = 12.0  # nats of evidence within which a mode matters
 SUSPECT_CORRELATION = 0.3  # of successive errors
+NEARLY_SOLVED = 3.0  # nats of βH
 MOST_RUNGS = 24
 BATCH_NUMBERS = 4e7  # caps the memory of one batch of starts
 
@@ -170,6 +171,8 @@ class Search:
                     lineage.rungs.pop(beta, None)
                 self._finish([pair for pair in below if pair[0] in self.lineages])
                 return
+            if math.isinf(self.target) and below:
+                self._finish([pair for pair, mode in zip(below, modes, strict=True) if _broke(pair[1], mode)])
             if not (below := alive):
                 return
             leader = alive[0][1]
@@ -299,6 +302,11 @@ class Search:
                 self._absorb(twin, lineage)
             else:
                 self.finishers.append((lineage, mode))
+
+
+def _broke(below: Mode, mode: Mode) -> bool:
+    """Whether rounding ended the climb of a path that nearly solves the ODE."""
+    return below.physics < NEARLY_SOLVED and not np.isfinite(mode.evidence)
 
 
 def _onward(climbers: list[Climber]) -> tuple[list[Lineage], Starts]:

@@ -27,6 +27,10 @@ def test_noise_below_zero_under_a_square_root_loses_no_start():
     assert_recovered(result)
 
 
+def test_a_mode_is_kept_when_rounding_ends_its_climb():
+    assert_recovered(ift.fit(HARD / "viral_load.yaml", seed=4, beta=math.inf))
+
+
 def test_the_search_goes_on_past_a_mode_that_calls_the_signal_noise():
     assert_recovered(ift.fit(HARD / "brusselator.yaml", seed=1, beta=math.inf))
 
