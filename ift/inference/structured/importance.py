@@ -16,6 +16,7 @@ EFFICIENCIES = (0.4, 0.33, 0.25, 0.2, 0.15, 0.1, 0.08, 0.06)
 HOPELESS, PATIENCE = 0.03, 4  # a share of effective draws, and the rounds after which it ends the attempt
 RIDDLED = 0.1  # share of failed solves among plausible draws
 WORST_K_HAT = 0.7
+RIDGED = 4  # refits; a posterior that needs this many may have a tail that no proposal has reached
 
 
 @dataclass(frozen=True)
@@ -96,8 +97,14 @@ def _draws(
 
 
 def importance_sample(
-    density: Density, proposal: Proposal, target: int, rng: np.random.Generator, progress: Progress
+    density: Density,
+    proposal: Proposal,
+    target: int,
+    rng: np.random.Generator,
+    progress: Progress,
+    hand_over: bool = False,
 ) -> Draws | Attempt:
+    """With `hand_over`, a ridged posterior only has its proposal fitted, for Markov chains to use."""
     pilot = density.batch * int(
         np.ceil(max(512 if density.cheap else 256, 20 * proposal.size) / density.batch)
     )
@@ -105,7 +112,8 @@ def importance_sample(
     for number, bar in enumerate(EFFICIENCIES):
         x, log_density, log_proposal = np.zeros((0, proposal.size)), np.zeros(0), np.zeros(0)
         # Harder posteriors hide more in their tails, so where draws are cheap they get more.
-        goal = target * (int(np.clip(number, 1, 4)) if density.cheap else 1)
+        for_chains = hand_over and number >= RIDGED
+        goal = target * (int(np.clip(number, 1, 4)) if density.cheap and not for_chains else 1)
         more: float = pilot * (min(2**number, 16) if density.cheap else min(1 + number, 4))
         while True:
             new = proposal.draw(rng, density.batch * int(np.ceil(more / density.batch)))
@@ -121,7 +129,8 @@ def importance_sample(
                 len(x) * (1.03 * goal / worth - 1), max(len(x), 4 * pilot) if density.cheap else 2 * pilot
             )
         spent = sum(len(x) for _, x, _ in rounds)
-        if worth >= goal and pareto_k(weights) < WORST_K_HAT and not proposal.outgrown_by(x, weights):
+        fitted = worth >= goal and pareto_k(weights) < WORST_K_HAT and not proposal.outgrown_by(x, weights)
+        if fitted and not for_chains:
             return _draws(x, log_density, log_proposal, 2 * goal, spent, rng)
         if number >= PATIENCE and worth and not density.cheap:
             # Chains would take hours over the same failures, and their answer would be as doubtful.
@@ -136,6 +145,6 @@ def importance_sample(
             return Attempt(pooled[:0], proposal)
         proposal = proposal.refitted(pooled, weights, effective_size(weights), rng)
         density.expect(proposal.centres)
-        if number >= PATIENCE and worth < HOPELESS * len(x):
+        if fitted or (number >= PATIENCE and worth < HOPELESS * len(x)):
             break
     return Attempt(pooled[resample(weights, 2000, rng)], proposal)

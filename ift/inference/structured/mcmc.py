@@ -198,9 +198,12 @@ def _convergence(chains: Floats) -> tuple[float, float]:
 
 
 def mcmc_sample(
-    density: Density, moves: Moves, target: int, rng: np.random.Generator, progress: Progress
+    density: Density, moves: Moves, target: int, rng: np.random.Generator, progress: Progress, more: int = 1
 ) -> Draws:
-    """Phases of growing length, each with its moves refitted to the last, until one has converged."""
+    """Phases of growing length, each with its moves refitted to the last, until one has converged.
+
+    That phase is then made longer, if it can be, until it is worth `more` times the target.
+    """
     walkers = Walkers(density, moves.history[rng.integers(len(moves.history), size=density.batch)], rng)
     sweeps, length, worth = 0, 12, 0.0
     while True:
@@ -215,6 +218,8 @@ def mcmc_sample(
             if length >= SHORTEST_JUDGED:
                 r_hat, worth = _convergence(np.stack(phase))
                 shortfall = max(target / max(worth, 1.0), (r_hat - 1) / (WORST_R_HAT - 1))
+                if shortfall <= 1 and worth < more * target and sweeps < MOST_SWEEPS:
+                    planned = int(len(phase) * 1.1 * more * target / worth)
                 # Go on with these moves while the end is in sight, or until the phase has had its length.
                 if (
                     shortfall > 1

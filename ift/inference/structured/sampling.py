@@ -5,10 +5,12 @@ import numpy as np
 from ift.inference.hooks import Progress
 from ift.inference.structured.coordinates import Density, Peak
 from ift.inference.structured.importance import Draws, importance_sample, normalised
+from ift.inference.structured.limit import LimitDensity
 from ift.inference.structured.mcmc import Moves, mcmc_sample
 from ift.inference.structured.proposal import Proposal
 
 MOST_OWN_COORDINATES = 30  # weights degenerate as experiments are added
+TAIL_FACTOR = 2  # times the effective size, to place the end of a long tail
 
 
 def sample(
@@ -24,12 +26,15 @@ def sample(
         [peak.draw(rng, count) for peak, count in zip(peaks, rng.multinomial(2000, masses), strict=True)]
     )
     if not by_experiment or (own <= MOST_OWN_COORDINATES and not coordinates.model.hierarchical):
-        result = importance_sample(density, Proposal.around(peaks, coordinates.size), target, rng, progress)
+        # Chains walk into tails that weights cannot see, but are affordable only where a draw is one solve.
+        quick = isinstance(density, LimitDensity) and density.cheap and not by_experiment
+        proposal = Proposal.around(peaks, coordinates.size)
+        result = importance_sample(density, proposal, target, rng, progress, hand_over=quick)
         if isinstance(result, Draws):
             return result
         history = result.x if len(np.unique(result.x, axis=0)) > 2 * coordinates.size else history
         if not by_experiment:
             moves = Moves(history, result.proposal, np.zeros((1, 0, coordinates.size)))
-            return mcmc_sample(density, moves, target, rng, progress)
+            return mcmc_sample(density, moves, target, rng, progress, TAIL_FACTOR if quick else 1)
     shared = Proposal.around(peaks, coordinates.shared)
     return mcmc_sample(density, Moves(history, shared, peaks[0].covariance.gain), target, rng, progress)

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from ift.inference.hooks import silent
+from ift.inference.structured import importance
 from ift.inference.structured.arrow import Arrow
 from ift.inference.structured.coordinates import Peak
 from ift.inference.structured.importance import Draws, importance_sample, normalised, pareto_k
@@ -62,6 +63,16 @@ def test_markov_chains_follow_a_curved_funnel():
         CurvedFunnel(), Moves(peak.draw(rng, 500), proposal, np.zeros((1, 0, 3))), 1000, rng, silent
     )
     assert draws.diagnostics["r_hat"] <= 1.05
+    assert_standard_normal(CurvedFunnel().standard(draws.x))
+
+
+def test_a_ridge_is_handed_to_the_chains_with_a_fitted_proposal(monkeypatch):
+    monkeypatch.setattr(importance, "RIDGED", 1)
+    rng = np.random.default_rng(0)
+    attempt = importance_sample(CurvedFunnel(), first_guess()[1], 1000, rng, silent, hand_over=True)
+    moves = Moves(attempt.x, attempt.proposal, np.zeros((1, 0, 3)))
+    draws = mcmc_sample(CurvedFunnel(), moves, 5000, rng, silent, more=2)
+    assert draws.diagnostics["effective_size"] >= 10_000
     assert_standard_normal(CurvedFunnel().standard(draws.x))
 
 
