@@ -43,7 +43,6 @@ BATCHES = {
     "fitzhugh_nagumo": Batch("fitzhugh_nagumo", 100, solved_back=True),
     "fitzhugh_nagumo_inf": Batch("fitzhugh_nagumo", 100, INF, solved_back=True),
     "hes1_inf": Batch("hes1", 100, INF, solved_back=True),
-    "hes1_flat": Batch(_with_priors("hes1", "uniform(0, 5 * {})"), 10, INF, solved_back=True),
     "hes1_centred": Batch(_with_priors("hes1", "lognormal(log({}), 1)"), 10, INF, solved_back=True),
     # The paper's priors give populations in the thousands.
     "prior_lotka3": Batch(_with_priors("lotka3", "lognormal(log({}), 0.3)", drawn=True), 200, INF),

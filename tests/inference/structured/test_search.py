@@ -4,12 +4,13 @@ import math
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import signal, stats
 
 import ift
 from experiments import studies
-from ift.inference.structured import search
+from ift.inference.structured import verdicts
 from ift.inference.structured.residuals import successive_correlation
 
 HARD = Path(studies.__file__).with_name("hard")
@@ -35,11 +36,21 @@ def test_the_search_goes_on_past_a_mode_that_calls_the_signal_noise():
     assert_recovered(ift.fit(HARD / "brusselator.yaml", seed=1, beta=math.inf))
 
 
-def test_a_search_that_ends_in_that_mode_is_doubtful(monkeypatch):
-    monkeypatch.setattr(search, "MOST_WAVES", 3)
-    result = ift.fit(HARD / "brusselator.yaml", seed=1, beta=math.inf)
-    assert np.median(result.draws["sigma"]) > 5 * result.truth.parameters["sigma"]
-    assert any("streaks" in warning for warning in result.warnings)
+def test_a_fit_that_calls_the_signal_noise_is_doubtful_on_that_ground_alone():
+    level = {
+        "parameters": {"sigma": "half_normal(2)"},
+        "states": {"x": {"initial": "normal(0, 2)"}},
+        "equations": {"x": "0"},
+        "observations": {"y": "normal(x, sigma)"},
+    }
+    t = np.arange(100.0)
+    y = np.sin(t / 3) + 0.2 * np.random.default_rng(0).standard_normal(100)
+    diagnostics = ift.fit(level, pd.DataFrame({"t": t, "y": y}), beta=math.inf).summary["diagnostics"]
+    assert diagnostics["error_correlation"] == pytest.approx(
+        stats.spearmanr(y[1:], y[:-1]).statistic, abs=0.02
+    )
+    (warning,) = verdicts.warnings(diagnostics | {"misfit": 0.0}, 1000, True)
+    assert "streaks" in warning
 
 
 def test_successive_correlation_is_spearmans():
