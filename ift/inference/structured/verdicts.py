@@ -119,7 +119,8 @@ def model_error(beta: Floats, prior: BetaPrior, states: list[str], gap: float, m
     if at_fault.any() and beta.shape[1] == 1:
         more = " beta_schedule=learned_per_state shows which equation is at fault." * (len(states) > 1)
         blamed = tuple(states) if len(states) == 1 else ()
-        return ModelError(True, f"Model error found: {size(0)}. The intervals allow for it.{more}", blamed)
+        caveat = "The intervals allow for random drift, but a missing term can still bias the parameters."
+        return ModelError(True, f"Model error found: {size(0)}. {caveat}{more}", blamed)
     if at_fault.any():
         parts = "; ".join(f"{states[i]}, where {size(int(i))}" for i in np.flatnonzero(at_fault))
         blamed = tuple(np.array(states, object)[at_fault])
