@@ -122,8 +122,8 @@ def _fit(
     progress: Progress,
     folder: Path | None,
 ) -> Result:
-    from ift.inference.informed import annotate
-    from ift.inference.predict import predict
+    from ift.analysis.informed import annotate
+    from ift.analysis.predict import predict
 
     def by(method: Method) -> Result:
         timing = {"compile": 0.0}

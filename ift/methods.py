@@ -49,13 +49,13 @@ def chosen_guide(problem: Problem, settings: Settings) -> Method | None:
 def chosen_baseline(problem: Problem, settings: Settings, inputs: Inputs) -> Method | None:
     baseline, schedule = settings.baseline, settings.beta_schedule
     if isinstance(baseline, Nuts):
-        from ift.baselines import nuts
+        from ift.baselines.nuts import engine as nuts
 
         nuts.check_supported(problem, baseline)
         start = _true_values(inputs) if baseline.start == "truth" else None
         return Method(baseline.name, partial(nuts.fit_nuts, problem, baseline, start=start))
     if isinstance(baseline, Smc2):
-        from ift.baselines import smc2
+        from ift.baselines.smc2 import engine as smc2
 
         smc2.check_supported(problem, baseline, schedule)
         return Method(baseline.name, partial(smc2.fit_smc2, problem, baseline, schedule))

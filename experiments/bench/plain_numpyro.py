@@ -7,7 +7,8 @@ import numpy as np
 from numpyro.infer import MCMC, NUTS
 
 from ift.arrays import Floats
-from ift.baselines.solved_density import position_of, values_at
+from ift.baselines.nuts.density import position_of, values_at
+from ift.inference.likelihood import likelihood_of
 from ift.inference.problem import Problem
 
 TOLERANCE = 1e-5  # diffrax has no default; its documentation's first example uses this
@@ -16,7 +17,7 @@ TOLERANCE = 1e-5  # diffrax has no default; its documentation's first example us
 def sample(problem: Problem, start: Floats, warmup: int, draws: int, seed: int) -> Floats:
     """Values (draws, 1, unknowns) for one experiment without doses or inputs, started at `start`."""
     model, (experiment,) = problem.model, problem.experiments
-    known = experiment.known(experiment.times)
+    known, readings = problem.start_known, problem.timeline(experiment).readings()
     term: diffrax.ODETerm = diffrax.ODETerm(lambda t, z, values: model.field(t, z, values, known[0]))
 
     def potential(position: jax.Array) -> jax.Array:
@@ -33,9 +34,7 @@ def sample(problem: Problem, start: Floats, warmup: int, draws: int, seed: int) 
             stepsize_controller=diffrax.PIDController(rtol=TOLERANCE, atol=TOLERANCE),
             throw=False,
         )
-        rows = jax.vmap(model.log_likelihood, (0, 0, None, 0, 0, 0))(
-            experiment.times, solution.ys, values, known, experiment.columns, experiment.measured
-        )
+        rows = jax.vmap(likelihood_of(model).pointwise, (0, 0, None))(readings, solution.ys, values)
         return -log_prior.sum() - rows.sum()
 
     sampler = MCMC(NUTS(potential_fn=potential), num_warmup=warmup, num_samples=draws, progress_bar=False)

@@ -60,7 +60,7 @@ def measure(fit: Callable[[], Posterior], inputs: Inputs, repeat: bool = True) -
 def best_start(problem: Problem, inputs: Inputs) -> Floats:
     """The true values, or the mode where there are none. Finding it is not timed."""
     if inputs.truth is None:
-        from ift.inference.structured.first_fit import first_fit
+        from ift.inference.search.first_fit import first_fit
 
         return first_fit(problem, SEED).values
     truth = inputs.truth.parameters | inputs.truth.initial
@@ -69,7 +69,7 @@ def best_start(problem: Problem, inputs: Inputs) -> Floats:
 
 def tune(problem: Problem, inputs: Inputs, reference: Quantiles) -> Nuts | None:
     """The quickest settings of NUTS whose run counts."""
-    from ift.baselines.nuts import fit_nuts
+    from ift.baselines.nuts.engine import fit_nuts
 
     start, quickest = best_start(problem, inputs), math.inf
     best: Nuts | None = None
@@ -110,7 +110,7 @@ def work(job: dict[str, Any]) -> dict[str, Any]:
         return {"tuned": tuned and asdict(tuned)}
     fit: Callable[[], Posterior]
     if isinstance(settings.baseline, Nuts):
-        from ift.baselines.nuts import fit_nuts
+        from ift.baselines.nuts.engine import fit_nuts
 
         start = best_start(problem, inputs)
         fit = partial(fit_nuts, problem, settings.baseline, settings.seed, start=start)

@@ -5,10 +5,11 @@ import numpy as np
 from ift.arrays import Bools, Floats, Ints
 from ift.data.experiment import Experiment
 from ift.data.table import Table
-from ift.model.evaluate import Formulas
-from ift.model.expression import TIME
-from ift.model.families import DOMAINS
-from ift.model.model import Model, Observation, log_of
+from ift.model.distributions.families import DOMAINS
+from ift.model.expressions.algebra import log_of
+from ift.model.expressions.evaluate import Formulas
+from ift.model.expressions.syntax import TIME
+from ift.model.model import Model, Observation
 from ift.model.wording import listed, quoted
 
 

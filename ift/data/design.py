@@ -11,8 +11,8 @@ from ift.arrays import Floats
 from ift.errors import InputError
 from ift.model import limits
 from ift.model.document import Entry, from_python
-from ift.model.evaluate import Formulas
-from ift.model.expression import TIME
+from ift.model.expressions.evaluate import Formulas
+from ift.model.expressions.syntax import TIME
 from ift.model.model import Model
 from ift.model.namespace import Namespace, infinity
 from ift.model.reader import declare_names

@@ -43,12 +43,6 @@ class Experiment:
         constant = np.broadcast_to(self.covariates, (len(times), len(self.covariates)))
         return np.column_stack([constant, *(series.at(times) for series in self.inputs)])
 
-    def known_between(self, nodes: Floats) -> tuple[Floats, Floats]:
-        """Value just after each node and slope up to the next, given a node at every input sample."""
-        width = np.diff(nodes)
-        left, middle = self.known(nodes[:-1]), self.known(nodes[:-1] + width / 2)
-        return left, 2 * (middle - left) / np.where(width > 0, width, 1.0)[:, None]
-
     def doses_at(self, times: Floats) -> Floats:
         """The amounts added just after each time: (times, states)."""
         amounts = np.zeros((len(times), self.dose_amounts.shape[1]))

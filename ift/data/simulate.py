@@ -15,7 +15,7 @@ from ift.data.reader import time_header
 from ift.data.switches import found_breaks
 from ift.data.table import numeric_columns
 from ift.data.true_path import true_field, true_path
-from ift.model.expression import TIME
+from ift.model.expressions.syntax import TIME
 from ift.model.model import Model
 from ift.model.wording import quoted
 

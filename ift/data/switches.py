@@ -3,9 +3,9 @@
 import numpy as np
 
 from ift.arrays import Floats
-from ift.model.algebra import switches
-from ift.model.evaluate import Formulas
-from ift.model.expression import TIME
+from ift.model.expressions.algebra import switches
+from ift.model.expressions.evaluate import Formulas
+from ift.model.expressions.syntax import TIME
 from ift.model.model import Model
 
 _GRID_POINTS = 50_001

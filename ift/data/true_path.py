@@ -10,9 +10,10 @@ from scipy.integrate import ODEintWarning, odeint
 
 from ift.arrays import Floats
 from ift.data.experiment import Experiment
-from ift.model.evaluate import Formulas
-from ift.model.expression import TIME
-from ift.model.model import Model, log_of
+from ift.model.expressions.algebra import log_of
+from ift.model.expressions.evaluate import Formulas
+from ift.model.expressions.syntax import TIME
+from ift.model.model import Model
 
 Field = Callable[[float, Floats], Floats]
 

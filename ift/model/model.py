@@ -17,17 +17,13 @@ import numpy as np
 
 from ift.arrays import Floats
 from ift.model.data_format import DataFormat
+from ift.model.distributions.families import Family
+from ift.model.distributions.priors import JointPrior
 from ift.model.document import Entry
-from ift.model.evaluate import Formulas, can_be_undefined, shielded
-from ift.model.expression import TIME
-from ift.model.families import Family
-from ift.model.priors import JointPrior
+from ift.model.expressions.algebra import log_of
+from ift.model.expressions.evaluate import Formulas
+from ift.model.expressions.syntax import TIME
 from ift.model.python_field import PythonField
-
-
-def log_of(state: str) -> str:
-    """The name under which formulas find the path coordinate of a log state."""
-    return f"<log {state}>"
 
 
 @dataclass(frozen=True)
@@ -125,17 +121,16 @@ class Model:
         return sum(not unknown.per_experiment for unknown in self.unknowns)
 
     @property
+    def known_size(self) -> int:
+        return len(self.covariates) + len(self.inputs)
+
+    @property
     def hierarchical(self) -> bool:
         return any(prior.parents for prior in self.prior.priors[self.shared :])
 
     @property
     def can_simulate(self) -> bool:
         return self.document["simulate"].given
-
-    def with_initial_priors(self, priors: Mapping[str, str]) -> "Model":
-        from ift.model.reader import with_initial_priors
-
-        return with_initial_priors(self, priors)
 
     @cached_property
     def _logged(self) -> np.ndarray:
@@ -203,22 +198,6 @@ class Model:
             tuple(jnp.asarray(x, dtype=float) for x in observation.arguments.evaluator(jnp)(scope))
             for observation in self.observations
         )
-
-    def log_likelihood(self, t: Any, z: Any, values: Any, known: Any, columns: Any, measured: Any) -> Any:
-        """Of one row. A NaN in `measured` adds nothing, to the value or to its gradient."""
-        scope = self.scope(jnp, t, z, values, known, columns)
-        by_family: dict[Family, list[list[Any]]] = {}
-        for i, observation in enumerate(self.observations):
-            formulas, own = observation.arguments, scope
-            # A product with a data column is undefined too, where that cell is empty.
-            if can_be_undefined(*formulas.nodes) or set(formulas.names) & set(self.columns):
-                own = shielded(scope, formulas.names, ~jnp.isnan(measured[i]))
-            by_family.setdefault(observation.family, []).append([measured[i], *formulas.evaluator(jnp)(own)])
-        total: Any = 0.0
-        for family, rows in by_family.items():
-            y, *arguments = (_stack(list(column)) for column in zip(*rows, strict=True))
-            total += jnp.sum(jnp.where(jnp.isnan(y), 0.0, family.log_density(y, *arguments)))
-        return total
 
     def constrain(self, u: Any) -> tuple[Any, Any]:
         """The values at unconstrained u, and the log prior density of each u[i] given its parents.

@@ -6,10 +6,10 @@ from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
+from ift.model.distributions.families import DOMAINS, FAMILIES, Family
 from ift.model.document import Entry
-from ift.model.evaluate import ALIASES, ARITY, Formulas, functions
-from ift.model.expression import TIME, Call, ExpressionError, Node, canonical, names_in, parse
-from ift.model.families import DOMAINS, FAMILIES, Family
+from ift.model.expressions.evaluate import ALIASES, ARITY, Formulas, functions
+from ift.model.expressions.syntax import TIME, Call, ExpressionError, Node, canonical, names_in, parse
 from ift.model.wording import listed, quoted, suggestion
 
 _FAMILY_SPELLINGS = {name.replace("_", ""): name for name in FAMILIES} | {"negbinomial2": "negative_binomial"}

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from ift.model.document import Entry
-from ift.model.evaluate import Formulas, Scope
-from ift.model.expression import TIME
+from ift.model.expressions.evaluate import Formulas, Scope
+from ift.model.expressions.syntax import TIME
 from ift.model.wording import quoted, suggestion
 
 

@@ -10,15 +10,15 @@ import yaml
 
 from ift.errors import InputError
 from ift.model import limits
-from ift.model.algebra import switch_times, with_log_coordinates
 from ift.model.clock import read_date, read_time
 from ift.model.data_format import read_data_format
+from ift.model.distributions.priors import Prior
 from ift.model.document import Entry, from_python, from_yaml
-from ift.model.evaluate import Formulas
-from ift.model.expression import TIME, Call, canonical
-from ift.model.model import Model, Observation, State, log_of
+from ift.model.expressions.algebra import log_of, switch_times, with_log_coordinates
+from ift.model.expressions.evaluate import Formulas
+from ift.model.expressions.syntax import TIME, Call, canonical
+from ift.model.model import Model, Observation, State
 from ift.model.namespace import Namespace
-from ift.model.priors import Prior
 from ift.model.python_field import PythonField, names_used
 from ift.model.states import (
     equation_entries,

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ift.model.algebra import divided
 from ift.model.document import Entry
-from ift.model.evaluate import ALIASES, ARITY, Formulas
-from ift.model.expression import TIME, Call, canonical, names_in
+from ift.model.expressions.algebra import divided
+from ift.model.expressions.evaluate import ALIASES, ARITY, Formulas
+from ift.model.expressions.syntax import TIME, Call, canonical, names_in
 from ift.model.model import State
 from ift.model.namespace import Namespace, in_order, parsed
 from ift.model.python_field import PythonField

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ift.model.cumulative import FIXED_WHEN_TRUNCATED
+from ift.model.distributions.cumulative import FIXED_WHEN_TRUNCATED
+from ift.model.distributions.families import FRACTION, REAL, Family
+from ift.model.distributions.priors import JointPrior, Prior
 from ift.model.document import Entry
-from ift.model.evaluate import Formulas
-from ift.model.expression import TIME, Call, Node
-from ift.model.families import FRACTION, REAL, Family
+from ift.model.expressions.evaluate import Formulas
+from ift.model.expressions.syntax import TIME, Call, Node
 from ift.model.model import Observation, Unknown
 from ift.model.namespace import Namespace, in_order, infinity
-from ift.model.priors import JointPrior, Prior
 from ift.model.wording import quoted
 
 

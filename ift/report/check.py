@@ -9,8 +9,8 @@ import numpy as np
 
 from ift.arrays import Floats
 from ift.errors import InputError
-from ift.inference.flow import solve_paths
 from ift.inference.problem import Problem
+from ift.inference.solver.flow import solve_paths
 from ift.report.chart import BLUE, Chart, Mark
 from ift.report.facts import extent, model_rows
 from ift.report.layout import laid_out
@@ -117,7 +117,7 @@ def _prior_chart(problem: Problem, inputs: Inputs, seed: int) -> tuple[Chart, fl
 
     @cache
     def solved(index: int) -> tuple[Floats, Floats]:
-        times = problem.output_times(problem.experiments[index])
+        times = problem.timeline(problem.experiments[index]).reported_times()
         times = times[np.unique(np.linspace(0, len(times) - 1, MOST_TIMES).round().astype(int))]
         z = solve_paths(problem, problem.experiments[index], values[:, index], times)
         failed.append(np.isnan(z).any(axis=(1, 2)).mean())

@@ -12,7 +12,7 @@ import jax
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
-from ift.inference.compiled import Compiled
+from ift.inference.numerics.compiled import Compiled
 from ift.runs.kernel_files import KernelFiles
 
 CACHE_BYTES = 2**30

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from ift.errors import InputError
+from ift.inference.likelihood import Reading, likelihood_of
 from ift.model.builtin import builtin_model, builtin_names
-from ift.model.reader import read_model
+from ift.model.reader import read_model, with_initial_priors
 
 EPIDEMIC = """\
 constants: {N: 1e5, half: N / 2}
@@ -57,19 +58,23 @@ def test_what_was_understood(read):
     assert [observation.state for observation in model.observations] == [1, None]
 
 
+def row_score(model):
+    return lambda t, z, values, *row: likelihood_of(model).pointwise(Reading(t, *row), z, values).sum()
+
+
 def test_functions_against_the_formulas(read):
     model, values = read(EPIDEMIC), np.array([0.6, 0.2, 0.25, 7.0])
     z = model.from_user(np.array([9e4, 50.0]))
     np.testing.assert_allclose(jax.jit(model.initial)(values, NONE), [1e5 - 7, np.log(7)])
     np.testing.assert_allclose(jax.jit(model.field)(25.0, z, values, NONE), [-13.5, 0.27 - 0.2])
     np.testing.assert_allclose(model.to_user(jax.jit(model.add_dose)(z, np.array([0, 5.0]))), [9e4, 55])
-    total = jax.jit(model.log_likelihood)(1.0, z, values, NONE, np.array([2.0]), np.array([40.0, 199.0]))
+    total = jax.jit(row_score(model))(1.0, z, values, NONE, np.array([2.0]), np.array([40.0, 199.0]))
     assert total == pytest.approx(stats.nbinom(4, 4 / 54).logpmf(40) + stats.norm(200, 2).logpdf(199))
 
 
 def test_an_unmeasured_cell_leaves_the_gradient_clean(read):
     model, values = read(EPIDEMIC), np.array([0.6, 0.2, 0.25, 7.0])
-    gradient = jax.jit(jax.value_and_grad(model.log_likelihood, argnums=1))
+    gradient = jax.jit(jax.value_and_grad(row_score(model), argnums=1))
     z = model.from_user(np.array([10.0, 50.0]))  # the survey's square root is undefined here
     total, slope = gradient(1.0, z, values, NONE, np.array([np.nan]), np.array([40.0, np.nan]))
     assert total == pytest.approx(stats.nbinom(4, 4 / 54).logpmf(40))
@@ -183,7 +188,7 @@ def test_built_in_models_survive_saving(read, name):
 
 def test_narrower_initial_priors():
     model = read_model(builtin_model("lotka3"))
-    narrow = model.with_initial_priors(model.smc2_initial)
+    narrow = with_initial_priors(model, model.smc2_initial)
     medians = narrow.prior_quantile(np.full(8, 0.5))
     np.testing.assert_allclose(medians[5:], np.array([30, 15, 12]) * np.exp([-1, -0.5, -0.25]))
     assert narrow.unknowns[:5] == model.unknowns[:5]

@@ -64,7 +64,7 @@ def test_tracing_counts_as_compiling_and_only_once():
 
 KERNEL = """
 import sys, jax.numpy as jnp, numpy as np
-from ift.inference.compiled import Compiled, floats
+from ift.inference.numerics.compiled import Compiled, floats
 from ift.runs.compiling import use_cache
 use_cache()
 def function(x):

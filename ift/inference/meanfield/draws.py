@@ -45,7 +45,7 @@ def draw_values(problem: Problem, guide: UnknownsGuide, count: int, rng: np.rand
 
 
 def path_draw_count(problem: Problem) -> int:
-    times = sum(len(problem.output_times(experiment)) for experiment in problem.experiments)
+    times = sum(len(problem.timeline(experiment).reported_times()) for experiment in problem.experiments)
     return int(np.clip(PATH_NUMBERS // (times * len(problem.model.states)), 100, PATH_DRAWS))
 
 
@@ -55,7 +55,7 @@ def draw_paths(
     """One path in each experiment for each row of `values`."""
     paths = []
     for index, experiment in enumerate(problem.experiments):
-        table, times = take(tables, index), problem.output_times(experiment)
+        table, times = take(tables, index), problem.timeline(experiment).reported_times()
         points = points_at(problem, experiment, basis, times)
         initial, start = map(np.asarray, _starts(problem.model, table, values[:, index]))
         noise = rng.standard_normal((len(values), *guide.mean[index].shape))

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from ift.inference.compiled import OWN_PRODUCTS, known_options
+from ift.inference.numerics.compiled import OWN_PRODUCTS, known_options
 
 
 def fused_loop(function: Callable[..., Any]) -> Callable[..., Any]:

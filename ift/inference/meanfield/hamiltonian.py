@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 import ift.precision  # noqa: F401
+from ift.inference.likelihood import likelihood_of
 from ift.inference.meanfield.tables import Array, Points, Rows, Table
 from ift.model.model import Model
 
@@ -41,12 +42,6 @@ def measured_states(model: Model, table: Table, free: Array, values: Array, rows
 
 def data_energy(model: Model, table: Table, free: Array, values: Array, rows: Rows) -> Array:
     """H(y | w, λ) = −log p(y | w, λ), scaled up from a minibatch of rows."""
-    log_likelihoods = jax.vmap(model.log_likelihood, (0, 0, None, 0, 0, 0))(
-        rows.points.time,
-        measured_states(model, table, free, values, rows),
-        values,
-        rows.points.known,
-        rows.columns,
-        rows.measured,
-    )
-    return -table.row_count * jnp.mean(log_likelihoods)
+    states = measured_states(model, table, free, values, rows)
+    scores = jax.vmap(likelihood_of(model).pointwise, (0, 0, None))(rows.reading, states, values)
+    return -table.row_count * jnp.mean(scores.sum(axis=1))

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, eigh
 
 from ift.arrays import Floats
+from ift.inference.likelihood import Reading, likelihood_of
 from ift.inference.meanfield.guides import Guides, positions
 from ift.inference.meanfield.hamiltonian import combine, measured_states, path, scaled_start
 from ift.inference.meanfield.tables import Array, Table, take
@@ -127,24 +128,11 @@ def _terms(model: Model, table: Table, free: Array, u: Array) -> Terms:
         rates = model.field(time, z * table.scales, values_of(u), known) / table.scales
         return rates, rates
 
-    def row_terms(
-        z: Array, time: Array, known: Array, columns: Array, measured: Array
-    ) -> tuple[Array, Array]:
-        def evaluate(point: Array) -> tuple[tuple[Array, Array], Array]:
-            arguments = (time, point[: len(z)] * table.scales, values_of(point[len(z) :]), known, columns)
-            features: list[Array] = []
-            weights: list[Array] = []
-            for y, observation, given in zip(
-                measured, model.observations, model.observation_arguments(*arguments), strict=True
-            ):
-                own_features, own_weights = observation.family.information(y, *given)
-                features += own_features
-                weights += [jnp.where(jnp.isnan(y), 0.0, weight) for weight in own_weights]
-            return (-model.log_likelihood(*arguments, measured), jnp.array(features)), jnp.array(weights)
+    def place(point: Array) -> tuple[Array, Array]:
+        return point[: len(free)] * table.scales, values_of(point[len(free) :])
 
-        (gradient, jacobian), weights = jax.jacfwd(evaluate, has_aux=True)(jnp.concatenate([z, u]))
-        jacobian = jnp.where(weights[:, None] > 0, jacobian, 0.0)
-        return gradient, jacobian.T * weights @ jacobian
+    def row_terms(reading: Reading, z: Array) -> tuple[Array, ...]:
+        return likelihood_of(model).quadratic(reading, place, jnp.concatenate([z, u]))[1:]
 
     def prior_parts(u: Array) -> Array:
         log_prior = model.constrain(u)[1]
@@ -160,7 +148,7 @@ def _terms(model: Model, table: Table, free: Array, u: Array) -> Terms:
         field_by_z,
         field_by_u,
         jax.jacfwd(lambda u: scaled_start(model, table, values_of(u)))(u),
-        *jax.vmap(row_terms)(at_rows, rows.points.time, rows.points.known, rows.columns, rows.measured),
+        *jax.vmap(row_terms)(rows.reading, at_rows),
         jax.jacfwd(prior_parts)(u),
         jax.jacfwd(jax.jacfwd(prior_parts))(u),
     )

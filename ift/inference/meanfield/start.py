@@ -41,7 +41,7 @@ def paper_start(problem: Problem, basis: Basis, seed: int) -> Start:
 
 
 def fitted_start(problem: Problem, basis: Basis, seed: int) -> Start:
-    from ift.inference.structured.first_fit import first_fit
+    from ift.inference.search.first_fit import first_fit
 
     model, fit = problem.model, first_fit(problem, seed)
     # A log state is measured from its typical value, so that its coefficients are of order 1 too.
@@ -80,7 +80,7 @@ def scales_of(problem: Problem, seed: int) -> Floats:
     given = [1.0 if state.log else state.scale for state in problem.model.states]
     if None not in given:
         return np.array(given, dtype=float)
-    from ift.inference.structured.first_fit import state_scales
+    from ift.inference.search.first_fit import state_scales
 
     return state_scales(problem, seed)
 

@@ -8,6 +8,7 @@ import numpy as np
 from ift.arrays import Floats
 from ift.basis.pinning import pinned_design
 from ift.data.experiment import Experiment
+from ift.inference.likelihood import Reading
 from ift.inference.meanfield.options import corners
 from ift.inference.problem import Problem
 from ift.settings.basis import Basis
@@ -33,8 +34,7 @@ class Rows(NamedTuple):
     """Some rows of one experiment's data."""
 
     points: Points
-    measured: Array  # (rows, observations)
-    columns: Array  # (rows, model.columns)
+    reading: Reading
     at_start: Array  # (rows,) True at the start, where a row comes before any dose
 
 
@@ -75,8 +75,7 @@ def tabulate(problem: Problem, basis: Basis, scales: Floats, origin: Floats) -> 
             nodes=points_at(problem, experiment, basis, midpoints),
             rows=Rows(
                 points_at(problem, experiment, basis, experiment.times[rows]),
-                experiment.measured[rows],
-                experiment.columns[rows],
+                take(problem.timeline(experiment).readings(), rows),
                 experiment.times[rows] == experiment.start,
             ),
             row_count=len(experiment.times),

@@ -8,30 +8,30 @@ import numpy as np
 
 from ift.arrays import Floats
 from ift.errors import InferenceError, InputError
-from ift.inference.compiled import compile_together
-from ift.inference.flow import flow_kernel
+from ift.inference.checks import verdicts
+from ift.inference.checks.adequacy import laplace_error
+from ift.inference.collocation.element import default_degree, global_element, spline_element
+from ift.inference.collocation.kernels import element_kernels, row_kernels, unknown_kernels
+from ift.inference.collocation.lane_solver import LaneSolver
+from ift.inference.collocation.mesh import Mesh
+from ift.inference.collocation.riccati import riccati_kernels
 from ift.inference.hooks import Progress, silent
+from ift.inference.marginals.coordinates import BetaPrior, Coordinates, Peak
+from ift.inference.marginals.laplace import LaplaceDensity
+from ift.inference.marginals.paths import realise
+from ift.inference.marginals.peaks import marginal_peaks, widths
+from ift.inference.marginals.resolution import SETTLED, Marginal, movement, settle
+from ift.inference.marginals.solved import limit_density
+from ift.inference.numerics.compiled import compile_together
+from ift.inference.numerics.environment import quiet_numerics
 from ift.inference.posterior import Posterior
 from ift.inference.problem import Problem
-from ift.inference.steppers import dormand_prince
-from ift.inference.structured import verdicts
-from ift.inference.structured.adequacy import laplace_error
-from ift.inference.structured.coordinates import BetaPrior, Coordinates, Peak
-from ift.inference.structured.element import default_degree, global_element, spline_element
-from ift.inference.structured.importance import Draws
-from ift.inference.structured.kernels import element_kernels, row_kernels, unknown_kernels
-from ift.inference.structured.lane_solver import LaneSolver
-from ift.inference.structured.laplace import LaplaceDensity
-from ift.inference.structured.limit import limit_density
-from ift.inference.structured.mesh import Mesh
-from ift.inference.structured.numerics import quiet_numerics
-from ift.inference.structured.paths import realise
-from ift.inference.structured.peaks import marginal_peaks, widths
-from ift.inference.structured.resolution import SETTLED, Marginal, movement, settle
-from ift.inference.structured.riccati import riccati_kernels
-from ift.inference.structured.sampling import sample
-from ift.inference.structured.search import Search
-from ift.inference.structured.starts import measured_states
+from ift.inference.sampling.choice import sample
+from ift.inference.sampling.importance import Draws
+from ift.inference.search.ladder import Search
+from ift.inference.search.starts import measured_states
+from ift.inference.solver.flow import flow_kernel
+from ift.inference.solver.steppers import dormand_prince
 from ift.settings.basis import Basis
 from ift.settings.beta import LEARNED, BetaSchedule
 from ift.settings.structured import Structured

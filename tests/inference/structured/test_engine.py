@@ -11,19 +11,19 @@ from scipy.linalg import expm
 from scipy.optimize import least_squares
 
 from experiments import studies
+from ift.analysis.informed import annotate
 from ift.errors import InputError
 from ift.inference.hooks import silent
-from ift.inference.informed import annotate
-from ift.inference.structured.arrow import Arrow
-from ift.inference.structured.coordinates import Peak
+from ift.inference.marginals.coordinates import Peak
+from ift.inference.marginals.shooting import solver_peak
+from ift.inference.marginals.solved import limit_density
+from ift.inference.numerics.arrow import Arrow
+from ift.inference.search.ladder import Search
 from ift.inference.structured.engine import coarsest_mesh
-from ift.inference.structured.limit import limit_density
-from ift.inference.structured.search import Search
-from ift.inference.structured.shooting import solver_peak
 from ift.model.builtin import builtin_model
 from ift.settings.basis import Basis
 from ift.settings.structured import Structured
-from tests.inference.structured.problems import SPRING, assert_matches, fit, simulated, spring_smoother
+from tests.inference.problems import SPRING, assert_matches, fit, simulated, spring_smoother
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,107 @@
+"""What a posterior predicts: paths past the data, and measurements along the whole path."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+import jax
+import numpy as np
+
+import ift.precision  # noqa: F401
+from ift.arrays import Floats
+from ift.data.experiment import Experiment
+from ift.inference.numerics.compiled import Compiled, floats
+from ift.inference.posterior import Paths, Posterior
+from ift.inference.problem import Problem
+from ift.inference.solver.flow import solve_paths
+from ift.inference.timeline.legs import subdivide
+from ift.inference.timeline.recorded import MOST_FORECAST_POINTS
+from ift.model.model import Model
+
+# These methods take the residual ẋ − f to be white noise of a size that β sets.
+CARRY_MODEL_ERROR = ("structured", "smc2")
+TOLERATED_FAILURES = 0.01
+BLOCK = 2**15  # points a call: one shape for all data, so that the compilation cache serves them all
+
+
+def predict(problem: Problem, posterior: Posterior, seed: int) -> Posterior:
+    """Append the forecast and draw observations. What cannot be computed for a draw is NaN."""
+    rng = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
+    diffusion = _diffusion(posterior)
+    predicted, failed = [], 0.0
+    for index, (experiment, paths) in enumerate(zip(problem.experiments, posterior.paths, strict=True)):
+        values = posterior.values[posterior.path_draws, index]
+        if problem.forecast > 0:
+            paths = _with_forecast(problem, experiment, values, paths, diffusion, rng)
+            failed = max(failed, float(np.isnan(paths.states[:, -1]).any(axis=1).mean()))
+        observations = _draw_observations(problem, experiment, values, paths, rng)
+        predicted.append(replace(paths, observations=observations))
+
+    posterior = replace(posterior, paths=tuple(predicted))
+    message = (
+        f"The forecast blew up or left the equations' domain in {failed:.1%} of the draws, which its "
+        "bands leave out."
+    )
+    if failed > TOLERATED_FAILURES:
+        advice = " Try a shorter forecast, or `log: true` for states that must stay positive."
+        return replace(posterior, warnings=(*posterior.warnings, message + advice))
+    return replace(posterior, notes=(*posterior.notes, message)) if failed else posterior
+
+
+def _diffusion(posterior: Posterior) -> Floats | None:
+    """The sd per root time of the noise on each state, for each path: scale / √(2β)."""
+    if posterior.method not in CARRY_MODEL_ERROR or posterior.beta is None or posterior.scales is None:
+        return None
+    beta = posterior.beta[posterior.path_draws].reshape(len(posterior.path_draws), -1)
+    return None if np.isinf(beta).all() else posterior.scales / np.sqrt(2 * beta)
+
+
+def _with_forecast(
+    problem: Problem,
+    experiment: Experiment,
+    values: Floats,
+    paths: Paths,
+    diffusion: Floats | None,
+    rng: np.random.Generator,
+) -> Paths:
+    times = problem.timeline(experiment).forecast_times(problem.forecast)
+    # The solver holds the noise constant between times, which is white only if they are close.
+    pieces = 1 if diffusion is None else max(MOST_FORECAST_POINTS // len(times), 1)
+    close = subdivide(times, np.full(len(times) - 1, pieces))
+    with np.errstate(over="ignore", divide="ignore"):
+        start = problem.model.from_user(paths.states[:, -1])
+        z = solve_paths(problem, experiment, values, close, start=start, diffusion=diffusion, rng=rng)
+        ahead = problem.model.to_user(z[:, pieces::pieces])
+    ahead = np.where(np.isfinite(ahead), ahead, np.nan)
+    return Paths(np.append(paths.times, times[1:]), np.concatenate([paths.states, ahead], axis=1))
+
+
+def _draw_observations(
+    problem: Problem, experiment: Experiment, values: Floats, paths: Paths, rng: np.random.Generator
+) -> Floats:
+    draws, count, _ = paths.states.shape
+    model, (_, known, columns, _) = problem.model, problem.timeline(experiment).readings(paths.times)
+    states = paths.states.reshape(draws * count, -1)
+    observations = np.empty((len(states), len(model.observations)))
+    for first in range(0, len(states), BLOCK):
+        size = min(BLOCK, len(states) - first)
+        points = np.minimum(np.arange(first, first + BLOCK), len(states) - 1)
+        draw, at = np.divmod(points, count)
+        with np.errstate(all="ignore"):
+            z = model.from_user(states.take(points, axis=0))
+            placed = (paths.times[at], z, values.take(draw, axis=0), known[at], columns[at])
+            for index, arguments in enumerate(jax.device_get(_arguments(model)(*placed))):
+                family = model.observations[index].family
+                drawn = family.sample(rng, *(argument[:size] for argument in arguments))
+                observations[first : first + size, index] = np.where(np.isfinite(drawn), drawn, np.nan)
+    return observations.reshape(draws, count, -1)
+
+
+@lru_cache(maxsize=32)
+def _arguments(model: Model) -> Compiled:
+    widths = (len(model.states), len(model.unknowns), model.known_size, len(model.columns))
+    return Compiled(
+        ("observation arguments", model.signature),
+        jax.vmap(model.observation_arguments),
+        floats(BLOCK),
+        *(floats(BLOCK, width) for width in widths),
+    )

@@ -1,0 +1,148 @@
+"""The posterior density when the path is the ODE's solution, on a grid whose error is measured.
+
+A position is the unconstrained shared unknowns, followed by each experiment's own.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ift.arrays import Floats, Ints
+from ift.baselines.grid import Grid, grid_of, stacked, stops_of
+from ift.baselines.nuts import runge_kutta
+from ift.inference.likelihood import likelihood_of
+from ift.inference.posterior import Paths
+from ift.inference.problem import Problem
+from ift.inference.timeline.legs import START, WIDTH
+from ift.model.model import Model
+
+LOCAL_TOLERANCES = 10.0 ** -np.arange(2, 11.5, 0.5)
+
+
+class Records(NamedTuple):
+    """All experiments, stacked along a leading axis."""
+
+    first_known: Floats
+    grid: Grid
+    steps: Ints  # (experiments, legs)
+
+
+def records_of(problem: Problem, *, reported: bool = False) -> Records:
+    """With one step a leg."""
+    placed = [(run, stops_of(problem, run, reported=reported)) for run in problem.experiments]
+    grid = stacked([grid_of(problem, run, stops) for run, stops in placed])
+    return Records(problem.start_known, grid, (grid.legs[..., WIDTH] > 0).astype(int))
+
+
+def position_of(model: Model, values: Floats) -> Floats:
+    """From values of shape (experiments, unknowns)."""
+    free = model.unconstrain(values)
+    return np.concatenate([free[0, : model.shared], free[:, model.shared :].ravel()])
+
+
+def constrain(model: Model, experiments: int, position: Array) -> tuple[Array, Array]:
+    """The values (experiments, unknowns) at a position, and its log prior."""
+    shared = position[: model.shared]
+    own = position[model.shared :].reshape(experiments, len(model.unknowns) - model.shared)
+    values, log_prior = jax.vmap(lambda part: model.constrain(jnp.concatenate([shared, part])))(own)
+    return values, log_prior[0, : model.shared].sum() + log_prior[:, model.shared :].sum()
+
+
+def potential(model: Model, records: Records, position: Array) -> Array:
+    """Minus the log posterior, up to the evidence."""
+
+    def log_likelihood(one: tuple[Array, Any]) -> Array:
+        values, (first_known, grid, steps) = one
+        z = runge_kutta.solve_with_sensitivities(model, values, first_known, grid.legs, steps)
+        return jax.vmap(likelihood_of(model).pointwise, (0, 0, None))(
+            grid.readings, z[grid.stop], values
+        ).sum()
+
+    values, log_prior = constrain(model, len(records.steps), position)
+    total = log_prior + jax.lax.map(log_likelihood, (values, records)).sum()
+    return jnp.where(jnp.isnan(total), jnp.inf, -total)
+
+
+_potential_and_gradient = jax.jit(jax.value_and_grad(potential, argnums=2), static_argnums=0)
+
+
+def evaluate(model: Model, records: Records, positions: Floats) -> tuple[Floats, Floats]:
+    """The potential and its gradient at each of several positions."""
+    results = [_potential_and_gradient(model, records, position) for position in positions]
+    energies, gradients = zip(*jax.device_get(results), strict=True)
+    return np.array(energies), np.array(gradients)
+
+
+@partial(jax.jit, static_argnums=0)
+def _steps_needed(model: Model, records: Records, position: Array, tolerance: Array) -> Array:
+    values, _ = constrain(model, len(records.steps), position)
+    return jax.lax.map(
+        lambda one: runge_kutta.steps_needed(model, one[0], one[1], one[2], tolerance),
+        (values, records.first_known, records.grid.legs),
+    )
+
+
+def resolve(model: Model, records: Records, positions: Floats, local_tolerance: float) -> Records:
+    """A grid that meets a tolerance in every leg, at every one of the positions."""
+    needed = [_steps_needed(model, records, position, np.float64(local_tolerance)) for position in positions]
+    return records._replace(steps=np.max(needed, axis=0))
+
+
+def solver_error(model: Model, records: Records, positions: Floats) -> float:
+    """The sd, over posterior draws, of the change in log density when every step is halved.
+
+    To first order, reweighting by that change moves no mean by more than this many of its own sd.
+    """
+    coarse, _ = evaluate(model, records, positions)
+    fine, _ = evaluate(model, records._replace(steps=2 * records.steps), positions)
+    with np.errstate(over="ignore", invalid="ignore"):
+        error = float(np.std(fine - coarse))
+    return np.inf if np.isnan(error) else error
+
+
+def nearly_unstable(model: Model, records: Records, positions: Floats) -> bool:
+    """Whether any position has used up most of the grid's twofold margin of stability."""
+    return bool(np.any(resolve(model, records, positions, 0.1).steps > 1.7 * records.steps))
+
+
+def coarsest_adequate(model: Model, records: Records, positions: Floats, error: float) -> Records | None:
+    """The first of ever finer grids whose `solver_error` is below `error`, if there is one."""
+    for local_tolerance in LOCAL_TOLERANCES:
+        records = resolve(model, records, positions, local_tolerance)
+        if solver_error(model, records, positions) <= error:
+            return records
+        if records.steps.max() >= runge_kutta.MOST_STEPS_A_LEG:
+            break
+    return None
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def values_at(model: Model, experiments: int, positions: Array) -> Array:
+    return jax.vmap(lambda position: constrain(model, experiments, position)[0])(positions)
+
+
+@partial(jax.jit, static_argnums=0)
+def _solve_draws(model: Model, values: Array, first_known: Array, legs: Array, steps: Array) -> Array:
+    return jax.vmap(lambda draw: runge_kutta.solve(model, draw, first_known, legs, steps))(values)
+
+
+def paths_of(problem: Problem, records: Records, values: Floats) -> tuple[Paths, ...]:
+    """Solutions for values (draws, experiments, unknowns), in steps no longer than those of `records`."""
+    reported = records_of(problem, reported=True)
+    paths = []
+    for index, experiment in enumerate(problem.experiments):
+        legs = reported.grid.legs[index]
+        scored = stops_of(problem, experiment)
+        parent = np.clip(np.searchsorted(scored, legs[:, START], side="right") - 1, 0, len(scored) - 2)
+        steps = np.ceil(legs[:, WIDTH] / np.diff(scored)[parent] * records.steps[index, parent]).astype(int)
+        z = np.asarray(
+            _solve_draws(problem.model, values[:, index], reported.first_known[index], legs, steps)
+        )
+        times = problem.timeline(experiment).reported_times()
+        shown = np.searchsorted(stops_of(problem, experiment, reported=True), times)
+        paths.append(Paths(times, problem.model.to_user(z[:, shown])))
+    return tuple(paths)

@@ -1,0 +1,150 @@
+"""NumPyro's NUTS on the solved ODE: the standard method, given every honest advantage."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from arviz_stats.base import array_stats
+
+from ift.arrays import Floats
+from ift.baselines.nuts import density
+from ift.baselines.nuts.chain import Chain, run_chain
+from ift.baselines.nuts.start import PROBES, find_frame, grid_for, plausible_points
+from ift.baselines.ranges import require_at_least, require_between
+from ift.errors import InferenceError, InputError
+from ift.inference.hooks import Progress, silent
+from ift.inference.posterior import Posterior
+from ift.inference.problem import Problem
+from ift.settings.baselines import Nuts
+
+PATH_DRAWS = 1000
+CHECKED_DRAWS = 100
+ATTEMPTS = 3
+LARGEST_R_HAT = 1.01
+SMALLEST_EFFECTIVE_SIZE = 400
+
+
+def check_supported(problem: Problem, settings: Nuts) -> None:
+    """NUTS takes every feature of a model, so only its settings can be at fault."""
+    require_at_least(settings, warmup=0, draws=20, chains=1)
+    require_between(settings, target_accept=(0, 1), max_tree_depth=(0, 21), solver_tolerance=(0, np.inf))
+    if settings.start not in ("fit", "truth"):
+        raise InputError(f"baseline.start must be fit or truth, not {settings.start!r}.")
+    if not problem.model.unknowns:
+        raise InputError("baseline=nuts has nothing to sample: no parameter or initial state is unknown.")
+
+
+def fit_nuts(
+    problem: Problem, settings: Nuts, seed: int, progress: Progress = silent, start: Floats | None = None
+) -> Posterior:
+    """`start` is (experiments, unknowns) in the user's units; by default, the result of a first fit."""
+    check_supported(problem, settings)
+    model, rng = problem.model, np.random.default_rng(seed)
+    progress("NUTS: choosing the start and the step size", None)
+    position = density.position_of(model, _first_values(problem, seed) if start is None else start)
+    frame, records = find_frame(model, density.records_of(problem), position)
+    starts = plausible_points(model, records, frame, rng)
+    probes = frame.positions(starts)
+
+    for attempt in range(1, ATTEMPTS + 1):
+        # Aim below the tolerance, since the draws will reach further than the probes.
+        records = grid_for(model, records, probes, settings.solver_tolerance / (2 * attempt))
+        chains = [
+            run_chain(
+                model,
+                jax.device_put(records),
+                frame,
+                starts[index % PROBES],
+                settings,
+                rng,
+                partial(progress, f"NUTS: chain {index + 1} of {settings.chains}"),
+            )
+            for index in range(settings.chains)
+        ]
+        positions = np.concatenate([chain.positions for chain in chains])
+        probes = positions[_evenly(len(positions), CHECKED_DRAWS)]
+        error = density.solver_error(model, records, probes)
+        extremes = positions[np.union1d(positions.argmin(axis=0), positions.argmax(axis=0))]
+        diverged = any(chain.diverged.any() for chain in chains)
+        walled_in = diverged and density.nearly_unstable(model, records, extremes)
+        if error <= settings.solver_tolerance and not walled_in:
+            break
+        probes = np.concatenate([probes, extremes])
+
+    diagnostics = _diagnose(chains) | {
+        "solver_steps": int(records.steps.sum()),
+        "solver_error": error if np.isfinite(error) else None,
+        "grids_tried": attempt,
+    }
+    diagnostics["saturated_trees"] = sum(
+        int(np.sum(chain.leapfrogs >= 2**settings.max_tree_depth - 1)) for chain in chains
+    )
+    values = np.asarray(density.values_at(model, len(problem.experiments), positions))
+    path_draws = _evenly(len(values), PATH_DRAWS)
+    return Posterior(
+        method="nuts",
+        values=values,
+        paths=density.paths_of(problem, records, values[path_draws]),
+        path_draws=path_draws,
+        chains=settings.chains,
+        diagnostics=diagnostics,
+        warnings=_warnings(diagnostics, error, settings),
+    )
+
+
+def _first_values(problem: Problem, seed: int) -> Floats:
+    # Imported late so that a run from a given start pays nothing for the structured engine.
+    from ift.inference.search.first_fit import first_fit
+
+    return first_fit(problem, seed).values
+
+
+def _evenly(count: int, most: int) -> np.ndarray:
+    return np.linspace(0, count - 1, min(count, most)).astype(int)
+
+
+def _diagnose(chains: list[Chain]) -> dict[str, Any]:
+    """The worst rank-normalised split R-hat and effective sizes over all unknowns."""
+    draws = np.stack([chain.positions.T for chain in chains], axis=1)  # (dimension, chains, draws)
+    if np.any(np.ptp(draws, axis=-1) == 0):
+        raise InferenceError("A chain of NUTS never moved. Raise baseline.warmup or baseline.target_accept.")
+    half = draws.shape[-1] // 2
+    # R-hat needs two chains, for which the halves of a single one stand in.
+    compared = draws if len(chains) > 1 else draws[..., : 2 * half].reshape(len(draws), 2, half)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        r_hat = np.nan_to_num(array_stats.rhat(compared), nan=99.0, posinf=99.0)
+        bulk = np.nan_to_num(array_stats.ess(draws, method="bulk"))
+        tail = np.nan_to_num(array_stats.ess(draws, method="tail", prob=(0.05, 0.95)))
+    return {
+        "r_hat": float(r_hat.max()),
+        "effective_size": float(bulk.min()),
+        "tail_effective_size": float(tail.min()),
+        "divergences": sum(int(chain.diverged.sum()) for chain in chains),
+        "leapfrogs_per_draw": float(np.mean([chain.leapfrogs for chain in chains])),
+    }
+
+
+def _warnings(diagnostics: dict[str, Any], solver_error: float, settings: Nuts) -> tuple[str, ...]:
+    found = []
+    if diagnostics["r_hat"] > LARGEST_R_HAT:
+        found.append(
+            f"NUTS has not converged: R-hat is {diagnostics['r_hat']:.3f}, above {LARGEST_R_HAT}. "
+            "Raise baseline.warmup and baseline.draws."
+        )
+    effective_size = min(diagnostics["effective_size"], diagnostics["tail_effective_size"])
+    if effective_size < SMALLEST_EFFECTIVE_SIZE:
+        found.append(
+            f"The draws of NUTS are worth only {effective_size:.0f} independent ones. Raise baseline.draws."
+        )
+    if diagnostics["divergences"]:
+        found.append(
+            f"{diagnostics['divergences']} trajectories of NUTS diverged, so it may have missed part of the "
+            f"posterior. Raise baseline.target_accept above {settings.target_accept}."
+        )
+    if solver_error > settings.solver_tolerance:
+        found.append(
+            f"The solver's error may move the estimates of NUTS by {solver_error:.2g} sd, even after "
+            f"{ATTEMPTS} grids. Check that `breaks` lists every jump of the equations."
+        )
+    return tuple(found)

@@ -1,0 +1,112 @@
+"""The classical fourth-order Runge-Kutta method on a fixed grid, and the choice of that grid.
+
+A fixed grid makes the log-density smooth, which NUTS needs. The number of steps in each leg is data, not
+a shape, so refining the grid compiles nothing.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import ift.precision  # noqa: F401
+from ift.inference.timeline.legs import Leg
+from ift.model.model import Model
+
+MOST_STEPS_A_LEG = 20_000
+# The method is stable while step × rate is below 2.8. Half of that leaves room for the posterior's tails,
+# where an unstable solution would be a wall that no comparison of draws can see.
+LARGEST_TURN = 1.4
+
+
+def solve(model: Model, values: Array, first_known: Array, legs: Array, steps: Array) -> Array:
+    """The path at every stop, before any dose there: (legs + 1, states)."""
+
+    def advance(z: Array, leg: tuple[Array, Array]) -> tuple[Array, Array]:
+        z = _cross(Leg(model, leg[0], values), z, leg[1])
+        return z, z
+
+    initial = model.initial(values, first_known)
+    return jnp.concatenate([initial[None], jax.lax.scan(advance, initial, (legs, steps))[1]])
+
+
+def solve_with_sensitivities(
+    model: Model, values: Array, first_known: Array, legs: Array, steps: Array
+) -> Array:
+    """`solve`, differentiated forwards even inside a backward pass: on a CPU that is several times faster."""
+    driving = np.flatnonzero([u.in_likelihood and u.role == "location" for u in model.unknowns])
+
+    @jax.custom_jvp
+    def path(values: Array, *grid: Any) -> Array:
+        return solve(model, values, *grid)
+
+    @path.defjvp
+    def path_tangent(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        values, *grid = primals
+
+        def along(direction: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda moved: solve(model, moved, *grid), (values,), (direction,))
+
+        directions = jnp.eye(len(values))[driving]
+        z, sensitivities = jax.vmap(along, out_axes=(None, -1))(directions)
+        return z, (sensitivities * tangents[0][driving]).sum(-1)
+
+    return path(values, first_known, legs, steps)
+
+
+def steps_needed(model: Model, values: Array, first_known: Array, legs: Array, tolerance: Array) -> Array:
+    """The steps in each leg after which doubling them changes each state by less than `tolerance`.
+
+    The change is relative to the largest size that the state has had so far, or absolute for a log state.
+    There are also enough steps to keep a fast mode stable after it has died away.
+    """
+    logged = np.array([state.log for state in model.states])
+
+    def advance(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
+        (z, largest), leg = carry, Leg(model, row, values)
+
+        def attempt(previous: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            steps = previous[0] + 1 + previous[0] // 3
+            coarse, fine = jax.lax.map(lambda count: _cross(leg, z, count), jnp.stack([steps, 2 * steps]))
+            size = jnp.where(logged, 1.0, jnp.maximum(largest, jnp.abs(fine)))
+            return steps, fine, jnp.all((jnp.abs(coarse - fine) <= tolerance * size) & jnp.isfinite(fine))
+
+        # A path that has already blown up is not worth refining.
+        steps, fine, _ = jax.lax.while_loop(
+            lambda tried: ~tried[2] & (tried[0] < MOST_STEPS_A_LEG),
+            attempt,
+            (jnp.zeros((), int), z, ~jnp.all(jnp.isfinite(z))),
+        )
+        jacobian = jax.jacfwd(leg.rate, 1)(leg.width, fine)
+        stable = jnp.nan_to_num(leg.width * _spectral_radius(jacobian) / LARGEST_TURN, posinf=0.0)
+        steps = jnp.maximum(steps, jnp.ceil(jnp.minimum(stable, MOST_STEPS_A_LEG)).astype(int))
+        return (fine, jnp.maximum(largest, jnp.abs(fine))), jnp.where(leg.width > 0, steps, 0)
+
+    initial = model.initial(values, first_known)
+    return jax.lax.scan(advance, (initial, jnp.abs(initial)), legs)[1]
+
+
+def _cross(leg: Leg, z: Array, steps: Array) -> Array:
+    h = leg.width / jnp.maximum(steps, 1)
+
+    def step(index: Array, z: Array) -> Array:
+        k1 = leg.rate(index * h, z)
+        k2 = leg.rate((index + 0.5) * h, z + h / 2 * k1)
+        k3 = leg.rate((index + 0.5) * h, z + h / 2 * k2)
+        k4 = leg.rate((index + 1) * h, z + h * k3)
+        return z + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+
+    return jax.lax.fori_loop(0, steps, step, leg.enter(z))
+
+
+def _spectral_radius(matrix: Array) -> Array:
+    """Gelfand's formula, |A^n|^(1/n), by repeated squaring."""
+
+    def square(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, log_radius = carry
+        norm = jnp.abs(power).max() + 1e-300
+        return (power / norm) @ (power / norm), log_radius + jnp.log(norm) * 0.5**index
+
+    return jnp.exp(jax.lax.fori_loop(0, 7, square, (matrix, jnp.zeros(())))[1])

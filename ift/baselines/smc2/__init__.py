@@ -1,0 +1,1 @@
+"""SMC² on the stochastic equation that β stands for."""

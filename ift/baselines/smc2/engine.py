@@ -1,0 +1,195 @@
+"""SMC² (Chopin, Jacob and Papaspiliopoulos) on the SDE that β stands for: filtered states and parameters."""
+
+import importlib.util
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ift.arrays import Floats, Ints
+from ift.baselines.grid import grid_of, stops_of
+from ift.baselines.ranges import require_at_least, require_between
+from ift.baselines.smc2 import euler_step
+from ift.baselines.smc2.particle_filter import Schedule, cross_leg, noise_pool
+from ift.errors import InputError
+from ift.inference.hooks import Progress, silent
+from ift.inference.posterior import Paths, Posterior
+from ift.inference.problem import Problem
+from ift.inference.search.first_fit import first_fit, state_scales
+from ift.inference.timeline.legs import WIDTH
+from ift.model.model import Model
+from ift.model.reader import with_initial_priors
+from ift.settings.baselines import Smc2
+from ift.settings.beta import BetaSchedule
+
+if TYPE_CHECKING:
+    from ift.baselines.smc2.sampler import BatchedSmc2, Diffusion
+
+DRAWS = 1000
+LARGEST_CLOUD = 10**8  # numbers held by all filters together; a move holds several copies
+MOST_STEPS = 10**6
+SMALLEST_EFFECTIVE_SIZE = 50
+
+
+def check_supported(problem: Problem, settings: Smc2, schedule: BetaSchedule) -> None:
+    if importlib.util.find_spec("particles") is None:
+        raise InputError(
+            "baseline=smc2 needs the package particles, which comes with the extra `smc2`. "
+            "Install it with: pip install particles==0.3"
+        )
+    require_at_least(settings, parameter_particles=10, state_particles=2, max_moves=1)
+    span = problem.experiments[0].end - problem.experiments[0].start
+    require_between(settings, step=(span / MOST_STEPS, np.inf))
+    if len(problem.experiments) > 1:
+        raise InputError(
+            f"baseline=smc2 filters one record, but `experiment` splits the data into "
+            f"{len(problem.experiments)}. Use baseline=nuts."
+        )
+    if schedule.beta == np.inf:
+        raise InputError("baseline=smc2 cannot take beta=inf, which has no diffusion. Use baseline=nuts.")
+    if not problem.model.unknowns:
+        raise InputError("baseline=smc2 has nothing to sample: no parameter or initial state is unknown.")
+    if settings.parameter_particles * settings.state_particles * len(problem.model.states) > LARGEST_CLOUD:
+        raise InputError(
+            "baseline.parameter_particles × baseline.state_particles × the number of states must be at "
+            f"most {LARGEST_CLOUD:,}."
+        )
+    _with_hinted_priors(problem.model)
+
+
+def fit_smc2(
+    problem: Problem, settings: Smc2, schedule: BetaSchedule, seed: int, progress: Progress = silent
+) -> Posterior:
+    check_supported(problem, settings, schedule)
+    from ift.baselines.smc2.sampler import BatchedSmc2, steps_of
+
+    model, (experiment,) = _with_hinted_priors(problem.model), problem.experiments
+    rng = np.random.default_rng(seed)
+    progress("SMC²: choosing the step", None)
+    step = settings.step or _default_step(problem, seed)
+    stops = stops_of(problem, experiment, reported=True)
+    grid = grid_of(problem, experiment, stops)
+    plan = Schedule(grid, np.maximum(np.ceil(grid.legs[:, WIDTH] / step - 1e-6), 1).astype(int))
+    diffusion = _diffusion(problem, schedule, seed)
+    sampler = BatchedSmc2(model, plan, problem.start_known[0], diffusion, settings, rng)
+
+    filtered = np.empty((DRAWS, len(stops), len(model.states)))
+    effective_sizes = []
+    for row, algorithm in enumerate(steps_of(sampler, settings.parameter_particles)):
+        progress("SMC²", (row + 1) / len(grid.stop))
+        if row == 0:
+            equal = np.full(settings.parameter_particles, 1 / settings.parameter_particles)
+            _draw_states(sampler, plan, sampler.prior_particles, equal, filtered, range(grid.stop[0]))
+        until = grid.stop[row + 1] if row + 1 < len(grid.stop) else len(stops)
+        chosen = _draw_states(sampler, plan, algorithm.X, algorithm.W, filtered, range(grid.stop[row], until))
+        effective_sizes.append(float(algorithm.wgts.ESS))
+
+    theta, values = algorithm.X.theta[chosen], algorithm.X.values[chosen]
+    beta = diffusion.beta(theta)
+    last = filtered[:, grid.stop]
+    rates = euler_step.rates_along(
+        model, experiment, np.median(values, 0), experiment.times, np.median(last, 0)
+    )
+    families = np.unique(algorithm.X.theta, axis=0, return_inverse=True)[1].ravel()
+    longest_step = float(np.max(grid.legs[:, WIDTH] / plan.steps))
+    diagnostics = {
+        "log_evidence": float(algorithm.logLt),
+        "effective_size": float(1 / np.sum(np.bincount(families, algorithm.W) ** 2)),
+        "smallest_effective_size": min(effective_sizes),
+        "resamplings": len(sampler.move.moved),
+        "last_acceptance": sampler.move.acceptance[-1] if sampler.move.acceptance else None,
+        "least_moved": min(sampler.move.moved, default=1.0),
+        "step": longest_step,
+        "step_times_rate": longest_step * euler_step.governing_rate(rates),
+        "parameter_particles": settings.parameter_particles,
+        "state_particles": settings.state_particles,
+    }
+    times = problem.timeline(experiment).reported_times()
+    with np.errstate(over="ignore"):
+        states = model.to_user(filtered[:, np.searchsorted(stops, times)])
+    return Posterior(
+        method="smc2",
+        values=values[:, None],
+        paths=(Paths(times, np.where(np.isfinite(states), states, np.nan)),),
+        path_draws=np.arange(DRAWS),
+        beta=beta if schedule.name == "learned_per_state" else beta[:, 0],
+        scales=diffusion.scales,
+        diagnostics=diagnostics,
+        warnings=_warnings(diagnostics, theta.shape[1]),
+        notes=_notes(problem.model),
+    )
+
+
+def _with_hinted_priors(model: Model) -> Model:
+    return with_initial_priors(model, model.smc2_initial) if model.smc2_initial else model
+
+
+def _default_step(problem: Problem, seed: int) -> float:
+    fit, (experiment,) = first_fit(problem, seed), problem.experiments
+    rates = euler_step.rates_along(problem.model, experiment, fit.values[0], fit.times[0], fit.paths[0])
+    return euler_step.default_step(experiment, euler_step.governing_rate(rates))
+
+
+def _diffusion(problem: Problem, schedule: BetaSchedule, seed: int) -> "Diffusion":
+    from ift.baselines.smc2.sampler import Diffusion
+
+    scales = state_scales(problem, seed)
+    if schedule.beta is not None:
+        return Diffusion(scales, schedule.beta)
+    # Over the record, noise alone moves a state by about a tenth of its scale, give or take tenfold.
+    span = problem.experiments[0].end - problem.experiments[0].start
+    free = len(scales) if schedule.name == "learned_per_state" else 1
+    return Diffusion(scales, 50 * span, 2 * np.log(10), free)
+
+
+def _draw_states(
+    sampler: "BatchedSmc2", plan: Schedule, particles: Any, weights: Floats, filtered: Floats, stops: range
+) -> Ints:
+    """Fill `filtered` at `stops`, the first of which the particles are at; return whose draws they are."""
+    rng = sampler.rng
+    cumulative = np.cumsum(weights)
+    evenly = (rng.permutation(DRAWS) + rng.random()) / DRAWS
+    chosen = np.searchsorted(cumulative / cumulative[-1], evenly, side="right")
+    within = np.cumsum(np.exp(particles.log_weights[chosen]), axis=1)
+    member = np.sum(within < rng.random((DRAWS, 1)) * within[:, -1:], axis=1)
+    cloud = particles.cloud[chosen, :, member].T
+    values, sd = particles.values[chosen].T, sampler.diffusion.sd(particles.theta[chosen]).T
+    pool = noise_pool(rng, cloud.size) if len(stops) > 1 else None
+    for stop in stops:
+        if stop > stops[0]:
+            leg, seed = plan.grid.legs[stop - 1], rng.integers(2**64, dtype=np.uint64)
+            cloud = cross_leg(sampler.equations, leg, plan.steps[stop - 1], cloud, values, sd, pool, seed)
+        filtered[:, stop] = np.asarray(cloud).T
+    return chosen
+
+
+def _warnings(diagnostics: dict[str, Any], dimension: int) -> tuple[str, ...]:
+    found = []
+    if diagnostics["smallest_effective_size"] < dimension + 1:
+        found.append(
+            "The particles of SMC² degenerated: one measurement left "
+            f"{diagnostics['smallest_effective_size']:.1f} effective ones. "
+            "Raise baseline.parameter_particles, or narrow the priors."
+        )
+    if diagnostics["least_moved"] < 0.3:
+        found.append(
+            f"After a resampling, SMC² moved only {diagnostics['least_moved']:.0%} of its particles. "
+            "Raise baseline.state_particles or baseline.max_moves."
+        )
+    if diagnostics["effective_size"] < SMALLEST_EFFECTIVE_SIZE:
+        found.append(
+            f"The draws of SMC² are worth only {diagnostics['effective_size']:.0f} independent ones. "
+            "Raise baseline.parameter_particles."
+        )
+    if diagnostics["step_times_rate"] > euler_step.LARGEST_TURN:
+        found.append(
+            f"Euler-Maruyama steps of {diagnostics['step']:.3g} are too long for these equations' rates. "
+            "Set a shorter baseline.step."
+        )
+    return tuple(found)
+
+
+def _notes(model: Model) -> tuple[str, ...]:
+    notes = ["The states of SMC² are filtered: each uses only the measurements up to its own time."]
+    if priors := model.smc2_initial:
+        notes.append(f"SMC² used the model's `smc2:` priors for the initial {', '.join(priors)}.")
+    return tuple(notes)

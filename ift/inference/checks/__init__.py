@@ -1,0 +1,1 @@
+"""Each diagnostic of the default engine, with its threshold and its message."""

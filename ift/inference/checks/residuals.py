@@ -1,0 +1,41 @@
+"""Whether a fit's errors look like independent noise.
+
+When the noise is estimated, a path that ignores the data and calls them noise is a mode, with a broad basin,
+and every other check passes there. Its errors, though, run in streaks.
+"""
+
+import numpy as np
+
+from ift.arrays import Floats
+from ift.inference.collocation.kernels import row_kernels
+from ift.inference.collocation.mesh import Mesh
+from ift.inference.collocation.system import Point, on_rows
+
+BEYOND_CHANCE = 3.5  # standard errors
+
+
+def error_correlation(mesh: Mesh, point: Point) -> float:
+    """The largest rank correlation of successive errors that is beyond chance, or 0.
+
+    An error is the pull of one row's measurements on a state, which exists for any kind of observation.
+    """
+    states = mesh.path_shape[2]
+    _, pull, curvature = on_rows(row_kernels(mesh.problem.model).joint, mesh, point.path, point.values)
+    weight = np.einsum("rii->ri", curvature[0])[:, :states]
+    found = [0.0]
+    for state in range(states):
+        seen = weight[:, state] > 0
+        errors = pull[0, seen, state] / np.sqrt(weight[seen, state])
+        found.append(successive_correlation(errors, mesh.rows.experiment[seen]))
+    return max(found)
+
+
+def successive_correlation(errors: Floats, experiment: np.ndarray) -> float:
+    """0 unless it is beyond chance."""
+    paired = experiment[1:] == experiment[:-1]
+    _, group, ties = np.unique(errors, return_inverse=True, return_counts=True)
+    if len(ties) < 2 or not paired.any():
+        return 0.0
+    ranks = (np.cumsum(ties) - ties / 2)[group] - len(errors) / 2
+    correlation = float((ranks[1:] * ranks[:-1])[paired].mean() / ranks.var())
+    return correlation if correlation * np.sqrt(paired.sum()) > BEYOND_CHANCE else 0.0

@@ -1,0 +1,1 @@
+"""Paths as piecewise polynomials, their energy, and the integral over them."""

@@ -1,0 +1,100 @@
+"""The likelihood of one measured row, in JAX. Every engine and baseline scores the data through it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ift.arrays import Floats
+from ift.inference.numerics.lanes import gram
+from ift.model.expressions.evaluate import can_be_undefined, shielded
+from ift.model.model import Model
+
+Place = Callable[[Any], tuple[Any, Any]]  # from the coordinates that are differentiated, to z and the values
+
+
+class Reading(NamedTuple):
+    """A row of the data; or several, along a leading axis."""
+
+    time: Any
+    known: Any
+    columns: Any
+    measured: Any  # NaN adds nothing, to a value or to its derivatives
+
+    def packed(self) -> Floats:
+        return np.column_stack(self)
+
+    @classmethod
+    def unpacked(cls, model: Model, row: Any) -> "Reading":
+        return cls(row[0], *jnp.split(row[1:], [model.known_size, model.known_size + len(model.columns)]))
+
+
+def reading_size(model: Model) -> int:
+    return 1 + model.known_size + len(model.columns) + len(model.observations)
+
+
+class Likelihood(Protocol):
+    def pointwise(self, reading: Reading, z: Any, values: Any) -> Any:
+        """The log density of each observation."""
+
+    def quadratic(self, reading: Reading, place: Place, point: Any, centre: Any = None) -> tuple:
+        """A smooth −log p for Newton's method, with its gradient and a positive curvature in `point`.
+
+        Where `centre` is not NaN, it stands in for the centre that the path predicts.
+        """
+
+
+@dataclass(frozen=True)
+class FamilyLikelihood:
+    """Each observation follows its family. The curvature is Fisher's (McCullagh and Nelder, 1989)."""
+
+    model: Model
+
+    def _arguments(self, reading: Reading, z: Any, values: Any) -> list[tuple]:
+        model, every = self.model, []
+        scope = model.scope(jnp, reading.time, z, values, reading.known, reading.columns)
+        for observation, y in zip(model.observations, reading.measured, strict=True):
+            formulas, own = observation.arguments, scope
+            # A product with a data column is undefined too, where that cell is empty.
+            if can_be_undefined(*formulas.nodes) or set(formulas.names) & set(model.columns):
+                own = shielded(scope, formulas.names, ~jnp.isnan(y))
+            every.append(tuple(jnp.asarray(x, dtype=float) for x in formulas.evaluator(jnp)(own)))
+        return every
+
+    def _scores(self, measured: Any, arguments: list[tuple], smooth: bool) -> Any:
+        """Observations of one family are scored together, which compiles sooner."""
+        families = [observation.family for observation in self.model.observations]
+        scores = {}
+        for family in dict.fromkeys(families):
+            members = [i for i, other in enumerate(families) if other is family]
+            stacked = map(jnp.stack, zip(*((measured[i], *arguments[i]) for i in members), strict=True))
+            density = family.smooth_log_density if smooth else family.log_density
+            scores |= dict(zip(members, density(*stacked), strict=True))
+        return jnp.where(jnp.isnan(measured), 0.0, jnp.stack([scores[i] for i in sorted(scores)]))
+
+    def pointwise(self, reading: Reading, z: Any, values: Any) -> Any:
+        return self._scores(reading.measured, self._arguments(reading, z, values), smooth=False)
+
+    def quadratic(self, reading: Reading, place: Place, point: Any, centre: Any = None) -> tuple:
+        def terms(point: Any) -> tuple:
+            every, features, weights = self._arguments(reading, *place(point)), [], []
+            for i, (observation, y) in enumerate(zip(self.model.observations, reading.measured, strict=True)):
+                if centre is not None:
+                    moved = zip(every[i], observation.family.recentre(centre[i], *every[i]), strict=True)
+                    every[i] = tuple(jnp.where(jnp.isnan(centre[i]), kept, new) for kept, new in moved)
+                own_features, own_weights = observation.family.information(y, *every[i])
+                features += own_features
+                weights += [jnp.where(jnp.isnan(y), 0.0, weight) for weight in own_weights]
+            energy = -self._scores(reading.measured, every, smooth=True).sum()
+            return (energy, jnp.stack(features)), (energy, jnp.stack(weights)[:, None])
+
+        (gradient, slopes), (energy, weights) = jax.jacfwd(terms, has_aux=True)(point)
+        rows = jnp.where(weights == 0, 0.0, jnp.sqrt(weights) * slopes)
+        return energy, gradient, gram(rows, rows)
+
+
+def likelihood_of(model: Model) -> Likelihood:
+    return FamilyLikelihood(model)

@@ -1,0 +1,1 @@
+"""The posterior of the unknowns and β, with the path integrated out."""

@@ -1,0 +1,96 @@
+"""A first proposal for a learned β: Gaussians on a grid of β and of the noise, placed by the search's ladder.
+
+Where the equations fit, β's posterior is a plateau that ends in a cliff, and the other unknowns widen towards
+the cliff. With unknown noise an arm may also run along the cliff, where model error explains the scatter and
+the noise tends to zero. One Gaussian at the peak sees neither.
+"""
+
+import itertools
+
+import numpy as np
+from scipy.special import ndtri
+
+from ift.arrays import Floats
+from ift.inference.marginals.coordinates import Coordinates, Peak
+from ift.inference.marginals.laplace import LaplaceDensity
+from ift.inference.numerics.arrow import Arrow
+from ift.inference.search.modes import Mode
+
+SLICES_A_DECADE = 2
+NOISE_STEP, NOISE_STEPS = 0.8, 3  # in the log of a noise parameter
+LIGHTEST = 6.0  # nats below the heaviest slice
+MOST_SLICES = 24
+
+
+def beta_slices(
+    density: LaplaceDensity, peaks: list[Peak], rungs: list[Mode], covariances: list[Arrow]
+) -> list[Peak]:
+    """`rungs` rise in β, and lead to all the `peaks`."""
+    coordinates = density.coordinates
+    along = _along_beta(coordinates, rungs, covariances)
+    along = _weighed(density, along)
+    heaviest = max(part.log_mass for part in [*peaks, *along])
+    heavy = [index for index, part in enumerate(along) if part.log_mass > heaviest - LIGHTEST]
+    cliff = along[max(min(heavy, default=0) - 2, 0) : min(heavy, default=0) + 3]
+    arms = _weighed(density, [arm for part in [*cliff, *peaks] for arm in _quieter(coordinates, part)])
+    # A peak that is narrower than a slice says more than the slices do.
+    parts = [*along, *arms, *(peaks if len(heavy) < 5 else [])]
+    parts.sort(key=lambda part: -part.log_mass)
+    return [part for part in parts[:MOST_SLICES] if part.log_mass > parts[0].log_mass - LIGHTEST]
+
+
+def _weighed(density: LaplaceDensity, parts: list[Peak]) -> list[Peak]:
+    if not parts:
+        return []
+    heights = density(np.stack([part.centre for part in parts])).sum(axis=1)
+    heights = np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf)
+    pairs = zip(parts, heights, strict=True)
+    return [part._replace(log_mass=float(height + part.covariance.log_volume())) for part, height in pairs]
+
+
+def _with_width(covariance: Arrow, index: int, width: float) -> Arrow:
+    """Make one shared coordinate independent of the other shared ones, with this standard deviation."""
+    matrix = covariance.shared_root @ covariance.shared_root.T
+    matrix[index], matrix[:, index] = 0.0, 0.0
+    matrix[index, index] = width**2
+    return Arrow(
+        np.linalg.cholesky(matrix * (1 + 1e-13 * np.eye(len(matrix)))), covariance.gain, covariance.own_root
+    )
+
+
+def _along_beta(coordinates: Coordinates, rungs: list[Mode], covariances: list[Arrow]) -> list[Peak]:
+    prior = coordinates.beta_prior
+    decades = np.log10(prior.upper / prior.lower)
+    edges = np.linspace(0, 1, round(SLICES_A_DECADE * decades) + 1)
+    middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(ndtri(edges.clip(0.003, 0.997))) / 2
+    heights = np.log10([mode.beta / prior.lower for mode in rungs]) / decades
+    evidence = np.array([mode.evidence for mode in rungs])
+    slices = []
+    for middle, width in zip(middles, widths, strict=True):
+        below, share = divmod(float(np.interp(middle, heights, np.arange(len(rungs)))), 1)
+        pair = [int(below), min(int(below) + 1, len(rungs) - 1)]
+        if evidence[pair].max() > evidence.max() - 4 * LIGHTEST:
+            u = (1 - share) * rungs[pair[0]].u + share * rungs[pair[1]].u
+            covariance = _with_width(covariances[pair[share > 0.6]], coordinates.betas.start, width)
+            slices.append(Peak(coordinates.pack(u, ndtri([middle])), covariance, 0.0))
+    return slices
+
+
+def _quieter(coordinates: Coordinates, part: Peak) -> list[Peak]:
+    """Copies with less noise: in all noise parameters together and, if they are few, in each alone."""
+    model = coordinates.model
+    noise = [i for i, unknown in enumerate(model.unknowns[: model.shared]) if unknown.role == "noise"]
+    groups = [noise] * bool(noise) + [[index] for index in noise] * (1 < len(noise) <= 3)
+    values = coordinates.constrain(part.centre[None])[0][0, 0]
+    arms = []
+    for group, steps in itertools.product(groups, range(1, NOISE_STEPS + 1)):
+        levels: Floats = np.tile(values, (2, 1))
+        levels[:, group] *= np.exp(-NOISE_STEP * np.array([[steps], [steps + 0.6]]))
+        here, beyond = model.unconstrain(levels)[:, group]
+        if np.isfinite(here - beyond).all():
+            centre, covariance = part.centre.copy(), part.covariance
+            centre[group] = here
+            for index, width in zip(group, np.abs(here - beyond), strict=True):
+                covariance = _with_width(covariance, index, width)
+            arms.append(Peak(centre, covariance, 0.0))
+    return arms

@@ -1,0 +1,67 @@
+"""Which estimated initial states to integrate out with the path, rather than sample.
+
+Under chaos the initial state lies on a thin, curved sheet that no sampler follows, while Laplace's method
+over the whole path follows it for free. Sampling is exact, though, so it is kept where the initial state is
+vague.
+"""
+
+import numpy as np
+
+from ift.arrays import Bools, Floats
+from ift.inference.collocation.inner import StartPrior
+from ift.inference.collocation.kernels import unknown_kernels
+from ift.inference.collocation.system import linearise_unknowns
+from ift.inference.numerics.arrow import Arrow
+from ift.inference.search.ladder import Search
+from ift.inference.search.modes import Mode
+
+NARROW = 0.12  # posterior sd, in scaled units
+MOST_SAMPLED = 10  # in an experiment
+QUADRATIC_ERROR = 0.1  # nats, in the prior at three sd
+
+
+def start_prior(search: Search, modes: list[Mode]) -> tuple[StartPrior, Bools]:
+    """The prior of the states that are integrated out near these modes, and which unknowns stay sampled."""
+    model = search.model
+    prior, sampled = StartPrior.none(len(model.states)), np.ones(len(model.unknowns), bool)
+    estimated = [
+        (i, state.initial_index) for i, state in enumerate(model.states) if state.initial_index is not None
+    ]
+    if not modes or not estimated or model.hierarchical:
+        return prior, sampled
+    mode = modes[0]
+    unknowns = linearise_unknowns(mode.mesh, mode.u[None])
+    covariance = Arrow.from_precision(mode.blocks, model.shared)
+    variance = ((covariance.gain @ covariance.shared_root) ** 2).sum(axis=2) + (covariance.own_root**2).sum(
+        axis=2
+    )
+    free, centre = prior.free.copy(), unknowns.start[0]
+    slope, curvature = np.zeros((2, *centre.shape))
+    for state, unknown in estimated:
+        reach = unknowns.start_slope[0, :, :, unknown]
+        sd = np.abs(reach[:, state]) * np.sqrt(variance[:, unknown - model.shared])
+        vague = (sd > NARROW * search.scales[state]).any() and len(estimated) <= MOST_SAMPLED
+        if vague or np.delete(reach, state, axis=1).any():
+            continue
+        elsewhere = [other.path[other.mesh.first, 0, state] - centre[:, state] for other in modes]
+        gaps = np.vstack([np.array([[0], [1], [-1], [3], [-3]]) * sd, *elsewhere])
+        energy = _prior_energy(search, unknowns.values[0], state, unknown, centre[:, state] + gaps, 1e-4 * sd)
+        energy -= energy[0]
+        first, second = (energy[1] - energy[2]) / (2 * sd), np.maximum(energy[1] + energy[2], 0) / sd**2
+        if np.all(np.abs(energy - first * gaps - second * gaps**2 / 2) < QUADRATIC_ERROR):
+            free[state], sampled[unknown] = True, False
+            slope[:, state], curvature[:, state] = first, second
+    return StartPrior(free, centre, slope, curvature), sampled
+
+
+def _prior_energy(
+    search: Search, values: Floats, state: int, unknown: int, z: Floats, nudge: Floats
+) -> Floats:
+    """−log p of a first knot at z (points, experiments)."""
+    model = search.model
+    moved = np.tile(values, (3, len(z), 1, 1))
+    z = z + np.array([0, 1, -1])[:, None, None] * nudge
+    moved[..., unknown] = np.exp(z) if model.states[state].log else z
+    u = model.unconstrain(moved)
+    log_prior = unknown_kernels(model).plain(u.shape[1:3], u[0], search.problem.start_known)[2]
+    return -log_prior[..., unknown] - np.log(np.abs(u[1] - u[2])[..., unknown])

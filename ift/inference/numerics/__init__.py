@@ -1,0 +1,1 @@
+"""Linear algebra, Newton's method and compiled kernels. Nothing here knows of ODEs."""

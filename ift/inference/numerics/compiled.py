@@ -1,0 +1,82 @@
+"""Functions compiled ahead of their first call, for fixed shapes, several at a time.
+
+They must not call LAPACK, whose routines JAX registers only while it traces.
+"""
+
+import threading
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from typing import Any, ClassVar, Protocol
+
+import jax
+
+import ift.precision  # noqa: F401
+from ift.inference.numerics.batches import thread_pool
+
+# XLA's older code generator takes half as long on kernels this small, and they run as fast.
+QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# XLA hands products and sums to a library, and will not fuse a loop that calls one. Ours are tiny.
+OWN_PRODUCTS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+class KernelStore(Protocol):
+    """Keeps compiled functions between processes, which spares tracing them too."""
+
+    def fetch(self, key: str, compile_as: Callable[[str], jax.stages.Compiled]) -> jax.stages.Compiled:
+        """`compile_as` takes the name to give the program."""
+        ...
+
+
+@cache
+def _is_known(option: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(0.0).compile({option: value})
+    except Exception:  # the type differs between releases
+        return False
+    return True
+
+
+def known_options(options: dict[str, Any]) -> dict[str, Any]:
+    """XLA's options come and go, so they are tried on a trivial function first."""
+    return {option: value for option, value in options.items() if _is_known(option, value)}
+
+
+class Compiled:
+    store: ClassVar[KernelStore | None] = None
+
+    def __init__(self, name: tuple[str | None, ...], function: Callable[..., Any], *examples: Any) -> None:
+        """The examples give the shapes and types of the arguments.
+
+        `name` must determine what the function computes. If it holds a None, the function is never stored.
+        """
+        self._function, self._examples = function, examples
+        self._key = None if None in name else repr((name, examples))
+        self._executable: Callable[..., Any] | None = None
+        self._lock = threading.Lock()
+
+    def ready(self) -> Callable[..., Any]:
+        with self._lock:
+            if self._executable is None:
+                store, key = Compiled.store, self._key
+                self._executable = (
+                    store.fetch(key, self._compile) if store and key else self._compile("kernel")
+                )
+        return self._executable
+
+    def _compile(self, name: str) -> jax.stages.Compiled:
+        def program(*arguments: Any) -> Any:
+            return self._function(*arguments)
+
+        program.__name__ = name
+        return jax.jit(program).lower(*self._examples).compile(known_options(QUICK | OWN_PRODUCTS))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self._executable or self.ready())(*arguments)
+
+
+def compile_together(functions: Iterable[Compiled]) -> Sequence[Callable[..., Any]]:
+    return list(thread_pool().map(Compiled.ready, functions))
+
+
+def floats(*shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, float)

@@ -1,0 +1,1 @@
+"""Drawing from a `Target`. Nothing here knows of ODEs."""

@@ -1,0 +1,1 @@
+"""The one adaptive integrator, for many draws at once."""

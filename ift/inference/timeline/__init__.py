@@ -1,0 +1,23 @@
+"""What happens when in an experiment. Engines see doses, inputs and breaks only through this seam."""
+
+from typing import Protocol
+
+from ift.arrays import Floats
+from ift.inference.likelihood import Reading
+
+
+class Timeline(Protocol):
+    def corners(self, start: float, end: float) -> Floats:
+        """Both ends, and every time between at which the path or its slope may not be smooth."""
+
+    def legs(self, nodes: Floats) -> Floats:
+        """A row for each gap between sorted nodes that include the corners. Only `legs.py` looks inside."""
+
+    def readings(self, times: Floats | None = None) -> Reading:
+        """The measured rows; or, at `times`, rows in which nothing is measured."""
+
+    def reported_times(self) -> Floats:
+        """Where paths are reported: at the measurements, and between them closely enough to plot."""
+
+    def forecast_times(self, length: float) -> Floats:
+        """The same, from the last measurement on."""

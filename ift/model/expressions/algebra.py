@@ -1,0 +1,87 @@
+"""The little algebra done on expressions: simplifying log states, and finding the times of switches."""
+
+import math
+from collections.abc import Collection, Mapping
+
+from ift.model.expressions.evaluate import COMPARISONS, Formulas
+from ift.model.expressions.syntax import TIME, Call, Node, walk
+
+
+def log_of(state: str) -> str:
+    """The name under which formulas find the path coordinate of a log state."""
+    return f"<log {state}>"
+
+
+def with_log_coordinates(node: Node, log_states: Collection[str]) -> Node:
+    """Replace log(x) by the path coordinate, which stays finite where x underflows."""
+    if not isinstance(node, Call):
+        return node
+    if node.function == "log" and node.arguments[0] in log_states:
+        return log_of(str(node.arguments[0]))
+    return Call(node.function, tuple([with_log_coordinates(one, log_states) for one in node.arguments]))
+
+
+def divided(node: Node, state: str) -> Node:
+    """node / state, cancelled where it can be, so that a growth rate is never 0 / 0."""
+    cancelled = _cancelled(node, state)
+    return Call("/", (node, state)) if cancelled is None else cancelled
+
+
+def _cancelled(node: Node, state: str) -> Node | None:
+    if node == state:
+        return 1.0
+    if not isinstance(node, Call) or node.function not in ("+", "-", "*", "/", "negative"):
+        return None
+    parts = [_cancelled(one, state) for one in node.arguments]
+    if node.function in ("+", "-") and parts != [None, None]:
+        terms = zip(parts, node.arguments, strict=True)
+        return Call(node.function, tuple(Call("/", (a, state)) if p is None else p for p, a in terms))
+    if parts[0] is not None:
+        return Call(node.function, (parts[0], *node.arguments[1:]))
+    if node.function == "*" and parts[1] is not None:
+        return Call("*", (node.arguments[0], parts[1]))
+    return None
+
+
+def switches(formulas: Formulas) -> list[Node]:
+    """The expressions at whose zeros the formulas have a jump or a kink."""
+    found: list[Node] = []
+    for node in walk(*formulas.nodes):
+        if isinstance(node, Call):
+            first, *others = node.arguments
+            if node.function in (*COMPARISONS, "min", "max", "clip"):
+                found.extend(Call("-", (first, other)) for other in others)
+            elif node.function in ("step", "sign", "abs"):
+                found.append(first)
+            elif node.function in ("floor", "ceil", "mod"):
+                cycles = Call("/", (first, others[0])) if others else first
+                found.append(Call("sin", (Call("*", (math.pi, cycles)),)))
+    return found
+
+
+def switch_times(formulas: Formulas) -> set[float]:
+    """The fixed times at which the formulas switch: the zeros of switches that are linear in t."""
+    lines: dict[str, tuple[float, float] | None] = {TIME: (0.0, 1.0)}
+    for name, node in formulas.steps:
+        lines[name] = _line(node, lines)
+    found = [_line(node, lines) for node in switches(formulas)]
+    times = {float(f"{-line[0] / line[1]:.15g}") + 0.0 for line in found if line and line[1]}
+    return set(filter(math.isfinite, times))
+
+
+def _line(node: Node, lines: Mapping[str, tuple[float, float] | None]) -> tuple[float, float] | None:
+    """(a, b) if the expression is a + b t."""
+    if not isinstance(node, Call):
+        return lines.get(node) if isinstance(node, str) else (node, 0.0)
+    match node.function, [_line(one, lines) for one in node.arguments]:
+        case "negative", [(a, b)]:
+            return -a, -b
+        case "+", [(a, b), (c, d)]:
+            return a + c, b + d
+        case "-", [(a, b), (c, d)]:
+            return a - c, b - d
+        case "*", [(a, b), (c, d)] if b == 0 or d == 0:
+            return a * c, a * d + b * c
+        case "/", [(a, b), (c, d)] if d == 0 and c != 0:
+            return a / c, b / c
+    return None
