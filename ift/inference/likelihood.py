@@ -67,7 +67,7 @@ class FamilyLikelihood:
     def _scores(self, measured: Any, arguments: list[tuple], smooth: bool) -> Any:
         """Observations of one family are scored together, which compiles sooner."""
         families = [observation.family for observation in self.model.observations]
-        scores = {}
+        scores: dict[int, Any] = {}
         for family in dict.fromkeys(families):
             members = [i for i, other in enumerate(families) if other is family]
             stacked = map(jnp.stack, zip(*((measured[i], *arguments[i]) for i in members), strict=True))
@@ -80,7 +80,8 @@ class FamilyLikelihood:
 
     def quadratic(self, reading: Reading, place: Place, point: Any, centre: Any = None) -> tuple:
         def terms(point: Any) -> tuple:
-            every, features, weights = self._arguments(reading, *place(point)), [], []
+            every, weights = self._arguments(reading, *place(point)), []
+            features: list[Any] = []
             for i, (observation, y) in enumerate(zip(self.model.observations, reading.measured, strict=True)):
                 if centre is not None:
                     moved = zip(every[i], observation.family.recentre(centre[i], *every[i]), strict=True)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ift.arrays import Floats
+from ift.arrays import Bools, Floats
 from ift.data.experiment import Experiment
 from ift.inference.timeline import Timeline
 from ift.inference.timeline.recorded import RecordedTimeline
@@ -22,6 +22,10 @@ class Problem:
     def start_known(self) -> Floats:
         """(experiments, covariates + inputs), which the initial states may use."""
         return np.concatenate([run.known(np.array([run.start])) for run in self.experiments])
+
+    def having(self, *roles: str) -> Bools:
+        """Which unknowns have one of these roles."""
+        return np.array([unknown.role in roles for unknown in self.model.unknowns], bool)
 
     def timeline(self, experiment: Experiment) -> Timeline:
         return RecordedTimeline(self.model, experiment)

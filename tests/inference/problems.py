@@ -1,12 +1,17 @@
 """Small problems for the structured engine's tests, and answers that owe nothing to it."""
 
+import math
+
 import numpy as np
 from scipy.linalg import expm
 
 from ift.data.reader import read_data
 from ift.data.simulate import simulate
+from ift.inference.hooks import silent
+from ift.inference.numerics.environment import quiet_numerics
 from ift.inference.problem import Problem
 from ift.inference.structured.engine import fit_structured
+from ift.inference.structured.setup import ladder_search
 from ift.model.reader import read_model
 from ift.settings.basis import Basis
 from ift.settings.beta import BetaSchedule
@@ -57,6 +62,12 @@ def simulated(source, seed=0, **options):
 def fit(problem, beta, basis=None, **guide):
     schedule = BetaSchedule(beta) if isinstance(beta, str) else BetaSchedule("fixed", beta)
     return fit_structured(problem, Structured(**guide), basis or Basis(), schedule, seed=0)
+
+
+def searched(problem, beta=math.inf):
+    with quiet_numerics():
+        search = ladder_search(problem, Structured(), Basis(), BetaSchedule("fixed", beta))
+        return search.find(np.random.default_rng(0), silent)
 
 
 def spring_smoother(run, k, damping, beta):

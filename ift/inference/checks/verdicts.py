@@ -5,63 +5,34 @@ from typing import Any
 import numpy as np
 
 from ift.arrays import Floats
-from ift.inference.marginals.coordinates import BetaPrior, Peak
+from ift.inference.checks.tuning import CHECKS
+from ift.inference.marginals.coordinates import BetaPrior
 from ift.inference.posterior import ModelError
-from ift.inference.sampling.mcmc import WORST_R_HAT
-from ift.inference.sampling.proposal import Proposal
-
-WORST_MOVEMENT = 0.15  # posterior sd
-WORST_LAPLACE_ERROR = 0.5  # posterior sd
-WORST_FAILED_SHARE = 0.02
-WORST_CORRELATION = 0.5  # of successive errors
-GROSS_MISFIT, NOTABLE_MISFIT = 12.0, 4.0  # nats by which the data prefer a smaller β
-INVISIBLE_DECADES = 2  # the top of β's prior, where the data cannot tell the ODE from an exact one
-ERROR_FOUND = 0.01  # posterior probability of those decades; their prior probability is about 0.2
-SEPARATION = 6.0  # standard deviations between modes that count as separate
-
-
-def mode_shares(peaks: list[Peak], x: Floats, located: np.ndarray) -> list[float]:
-    """The weights of the separate modes among the draws, judged in the `located` coordinates."""
-    if len(peaks) == 1 or not located.any():
-        return [1.0]
-    label = Proposal.around(peaks, x.shape[1]).mixture.component_log_densities(x).argmax(axis=0)
-    groups: list[Floats] = []
-    for index in np.argsort(-np.bincount(label, minlength=len(peaks))):
-        members = x[label == index][:, located]
-        if len(members) < 0.01 * len(x):
-            continue
-        for number, group in enumerate(groups):
-            spread = np.sqrt((members.var(axis=0) + group.var(axis=0)) / 2)
-            if np.all(np.abs(members.mean(axis=0) - group.mean(axis=0)) < SEPARATION * spread):
-                groups[number] = np.vstack([group, members])
-                break
-        else:
-            groups.append(members)
-    return [len(group) / len(x) for group in groups]
+from ift.inference.sampling.tuning import SAMPLING
 
 
 def warnings(diagnostics: dict[str, Any], target: int, spline: bool) -> tuple[str, ...]:
     """One for each diagnostic that failed. Comparisons are written so that a NaN fails."""
     found, get = [], diagnostics.get
-    if not get("effective_size", 0) >= target or not get("r_hat", 1) <= WORST_R_HAT:
+    if not get("effective_size", 0) >= target or not get("r_hat", 1) <= SAMPLING.worst_r_hat:
         found.append(
             f"The sampler did not converge (R-hat {get('r_hat', 1):.2f}, effective size "
             f"{get('effective_size'):.0f}). Tighten vague priors, or fix parameters that the data cannot "
             "tell apart."
         )
-    if not get("resolution_error", 0) <= WORST_MOVEMENT:
+    if not get("resolution_error", 0) <= CHECKS.movement:
         remedy = "raise guide.max_knots or basis.size, or add `breaks` where the equations jump"
         found.append(
             "The path is not resolved: a finer basis would still move the answer. "
             f"Use basis=auto, {remedy if spline else 'raise basis.size, or lower beta'}."
         )
-    if not get("failed_share", 0) <= WORST_FAILED_SHARE:
+    if not get("failed_share", 0) <= CHECKS.failed_share:
         found.append(
             f"The path could not be found for {get('failed_share'):.0%} of the plausible draws, so part of "
             "the posterior may be missing. Check whether the equations blow up or leave their domain there; "
             "`log: true` keeps a state positive."
         )
-    if not get("laplace_error", 0) <= WORST_LAPLACE_ERROR:
+    if not get("laplace_error", 0) <= CHECKS.laplace_error:
         found.append(
             "The path is too uncertain, or the observations too far from normal, to integrate it out by "
             "Laplace's method, so estimates may be off by half a standard deviation or more. Try `log: true` "
@@ -79,19 +50,19 @@ def warnings(diagnostics: dict[str, Any], target: int, spline: bool) -> tuple[st
             f"Only one of {get('starts')} starts reached the best mode, so a better one may exist. "
             "Raise guide.starts, or tighten the priors."
         )
-    if not get("misfit", 0) <= GROSS_MISFIT:
+    if not get("misfit", 0) <= CHECKS.gross_misfit:
         found.append(
             "The equations do not fit the data as closely as beta demands: a smaller beta is better by "
             f"{get('misfit'):.0f} nats. The model is wrong or the right mode was missed, and the intervals "
             "are too narrow either way. Leave beta out, so that it is learned."
         )
-    elif not get("error_correlation", 0) <= WORST_CORRELATION:
+    elif not get("error_correlation", 0) <= CHECKS.correlation:
         found.append(
             f"The fit's errors run in streaks (a correlation of {get('error_correlation'):.2f} between "
             "neighbours). The right mode was missed, the model is wrong, or the noise is not independent. "
             "Look at the residuals; raise guide.starts, or leave beta out."
         )
-    if not get("limit_error", 0) <= 0.5:
+    if not get("limit_error", 0) <= CHECKS.limit_error:
         found.append(
             "The answer was still moving at the largest beta that could be reached. Leave beta out, so that "
             "it is learned, or give it a finite value."
@@ -100,14 +71,14 @@ def warnings(diagnostics: dict[str, Any], target: int, spline: bool) -> tuple[st
 
 
 def misfit_notes(misfit: float) -> tuple[str, ...]:
-    if not NOTABLE_MISFIT < misfit <= GROSS_MISFIT:
+    if not CHECKS.notable_misfit < misfit <= CHECKS.gross_misfit:
         return ()
     return (f"The data prefer a smaller beta, by {misfit:.0f} nats or more. Leave beta out to learn it.",)
 
 
 def model_error(beta: Floats, prior: BetaPrior, states: list[str], gap: float, misfit: float) -> ModelError:
     """`beta` is (draws, 1 or states), and `gap` the typical time between measurements."""
-    at_fault = (beta > prior.upper / 10**INVISIBLE_DECADES).mean(axis=0) < ERROR_FOUND
+    at_fault = (beta > prior.upper / 10**CHECKS.invisible_decades).mean(axis=0) < CHECKS.error_found
     low, middle, high = np.quantile(beta, [0.05, 0.5, 0.95], axis=0)
 
     def size(index: int) -> str:
@@ -125,6 +96,6 @@ def model_error(beta: Floats, prior: BetaPrior, states: list[str], gap: float, m
         parts = "; ".join(f"{states[i]}, where {size(int(i))}" for i in np.flatnonzero(at_fault))
         blamed = tuple(np.array(states, object)[at_fault])
         return ModelError(True, f"Model error found in the equation of {parts}.", blamed)
-    if beta.shape[1] > 1 and misfit > 1.5 * NOTABLE_MISFIT:
+    if beta.shape[1] > 1 and misfit > 1.5 * CHECKS.notable_misfit:
         return ModelError(True, "Model error found, but the data cannot tell which equation is at fault.")
     return ModelError(False, f"No model error found: β is above {low.min():.3g} with 95% probability.")

@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ift.arrays import Bools, Floats
+from ift.arrays import Bools, Floats, Ints
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.system import PathSystem, Point, path_system
 from ift.inference.numerics.banded import BandedCholesky
+from ift.inference.numerics.newton import Quadratic, minimise
 
 TOLERANCE = 0.01  # nats still to be gained, in any experiment
 MOST_ITERATIONS = 40
-BOLD_ITERATIONS = 5
+WATCHED_STEPS = 4
 
 
 class StartPrior(NamedTuple):
@@ -77,36 +78,29 @@ def draw_deviation(mesh: Mesh, mode: Point, prior: StartPrior, rng: np.random.Ge
 def solve_inner(mesh: Mesh, point: Point, prior: StartPrior, noise: Floats | None = None) -> InnerSolution:
     """Gauss-Newton from `point.path`. A solve that does not converge is not scored.
 
-    At large β this is Newton's method for the ODE, whose first steps may rightly raise the energy, so steps
-    are halved at first only to stay finite.
+    At large β this is Newton's method for the ODE, whose first steps may rightly raise the energy.
     """
-    count = len(point.path)
-    path, step, deviation = point.path.copy(), np.zeros_like(point.path), np.zeros_like(point.path)
-    energy, half_log_determinant = np.full((2, count, len(mesh.knots)), np.nan)
-    last_energy, rows = np.full(count, np.inf), np.arange(count)
-    for iteration in range(MOST_ITERATIONS):
-        system = inner_system(mesh, point._replace(path=path).take(rows), prior)
+    energy, half_log_determinant = np.full((2, len(point.path), len(mesh.knots)), np.nan)
+    path, deviation = point.path.copy(), np.zeros_like(point.path)
+
+    def model(rows: Ints, trial: Floats) -> Quadratic:
+        system = inner_system(mesh, point.take(rows)._replace(path=trial), prior)
         gradient, band = system.flat()
         cholesky = BandedCholesky(band)
         whitened = cholesky.whiten(gradient)
         gain = mesh.total(whitened**2) / 2
-        total = (system.energy + 0 * gain).sum(axis=1)
-        sound = np.isfinite(total) & ~cholesky.failed
-        done = sound & (gain.max(axis=1) < TOLERANCE)
+        total = np.where(cholesky.failed, np.nan, (system.energy + 0 * gain).sum(axis=1))
+        step, done = (
+            -cholesky.colour(whitened).reshape(trial.shape),
+            np.isfinite(total) & (gain.max(1) < TOLERANCE),
+        )
         if done.any():
-            energy[rows[done]] = (system.energy - gain)[done]
+            path[rows[done]], energy[rows[done]] = (trial + step)[done], (system.energy - gain)[done]
             half_log_determinant[rows[done]] = mesh.total(cholesky.log_diagonal())[done]
             if noise is not None:
                 coloured = cholesky.colour(without_fixed(mesh, noise[rows], prior).reshape(len(rows), -1))
                 deviation[rows[done]] = coloured[done].reshape(-1, *mesh.path_shape)
-        forward = done | (sound & ((iteration < BOLD_ITERATIONS) | (total < last_energy[rows])))
-        ahead, back = rows[forward], rows[~forward]
-        step[ahead] = -cholesky.colour(whitened)[forward].reshape(-1, *mesh.path_shape)
-        path[ahead] += step[ahead]
-        last_energy[ahead] = total[forward]
-        step[back] /= 2
-        path[back] -= step[back]
-        rows = rows[~done & np.isfinite(last_energy[rows])]
-        if not len(rows):
-            break
+        return Quadratic(total, lambda *_: (step, done), total - gain.sum(axis=1))
+
+    minimise(model, point.path, MOST_ITERATIONS, WATCHED_STEPS)
     return InnerSolution(path, energy, half_log_determinant, deviation)

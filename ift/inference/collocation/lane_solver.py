@@ -14,6 +14,7 @@ from ift.inference.collocation.riccati import ELEMENTS, LANES, ROWS, Ahead, Stre
 from ift.inference.collocation.system import Point
 from ift.inference.numerics.arrow import inverse_root
 from ift.inference.numerics.batches import pad_rows
+from ift.inference.numerics.newton import Quadratic, minimise
 
 MOST_COEFFICIENTS = 24  # in an element; beyond this LAPACK's elimination is the quicker
 MOST_GAINS = 4e7  # numbers kept between the passes
@@ -33,6 +34,7 @@ class LaneSolution(NamedTuple):
 class Step(NamedTuple):
     path: Floats  # (coefficients, states, lanes)
     log_integral: Floats
+    energy: Floats
     gain: Floats  # the fall in energy that the step promises
     start_precision: Floats  # (lanes, free states, free states)
 
@@ -87,29 +89,37 @@ class LaneSolver:
     def _iterate(
         self, index: int, path: Floats, values: Floats, precision: Floats
     ) -> tuple[Floats, Floats, Ints]:
-        """Moves `path`. Gives the log integral, the first knot's precision, and the draws still pending."""
+        """Moves `path`. Gives the log integral, the first knot's precision, and the draws worth more work."""
         count, free = path.shape[-1], self.prior.free.sum()
         result, last = np.full((2, count), np.nan)
-        start_precision, pending, taken = np.zeros((count, free, free)), np.arange(count), np.zeros_like(path)
-        for iteration in range(MOST_ITERATIONS):
-            step = self._steps(index, pending, path, values, precision)
+        start_precision, hopeless, visits = (
+            np.zeros((count, free, free)),
+            np.zeros(count, bool),
+            np.zeros(count),
+        )
+
+        def model(rows: Ints, trial: Floats) -> Quadratic:
+            path[..., rows] = np.moveaxis(trial, 0, -1)
+            step = self._steps(index, rows, path, values, precision)
             length = (np.abs(step.path).max(axis=0) / self.scales[:, None]).max(axis=0)
-            sound = np.isfinite(step.log_integral + step.gain + length)
-            # A step that left the equations' domain is halved.
-            move = np.where(sound, step.path / np.maximum(length / LONGEST_STEP, 1), -taken[..., pending] / 2)
-            path[..., pending] += move
-            taken[..., pending] = np.where(sound, move, -move)
+            sound, move = (
+                np.isfinite(step.log_integral + step.gain + length),
+                step.path / np.maximum(length / LONGEST_STEP, 1),
+            )
+            path[..., rows] += move
             # At large β a residual that costs many nats needs a step too small to change the integral.
-            steady = (length < SMALL_STEP) & (np.abs(step.log_integral - last[pending]) < 2 * TOLERANCE)
+            steady = (length < SMALL_STEP) & (np.abs(step.log_integral - last[rows]) < 2 * TOLERANCE)
             done = sound & (steady | (np.abs(step.gain) < TOLERANCE))
-            result[pending[done]], start_precision[pending] = step.log_integral[done], step.start_precision
-            higher = np.fmax(last[pending], step.log_integral)
-            hopeless = (higher < np.fmax.reduce(result) - HOPELESS) & (iteration >= PATIENCE)
-            last[pending] = np.where(sound, step.log_integral, last[pending])
-            pending = pending[~done & ~hopeless & np.isfinite(last[pending])]
-            if len(pending) * len(self.mesh) < WORTHWHILE_LANES * len(self.mesh.knots[index]):
-                break
-        return result, start_precision, pending
+            result[rows[done]], start_precision[rows] = step.log_integral[done], step.start_precision
+            higher, visits[rows] = np.fmax(last[rows], step.log_integral), visits[rows] + 1
+            hopeless[rows] = (higher < np.fmax.reduce(result) - HOPELESS) & (visits[rows] > PATIENCE)
+            last[rows], stop = np.where(sound, step.log_integral, last[rows]), done | hopeless[rows]
+            stop |= (~stop).sum() * len(self.mesh) < WORTHWHILE_LANES * len(self.mesh.knots[index])
+            energy = np.where(sound, step.energy, np.nan)
+            return Quadratic(energy, lambda *_: (np.moveaxis(move, -1, 0), stop), energy - step.gain)
+
+        minimise(model, np.moveaxis(path, -1, 0), MOST_ITERATIONS, MOST_ITERATIONS)
+        return result, start_precision, np.flatnonzero(~hopeless)
 
     def _steps(self, index: int, rows: Ints, path: Floats, values: Floats, precision: Floats) -> Step:
         parts = [
@@ -139,7 +149,7 @@ class LaneSolver:
         sign, start_determinant = np.linalg.slogdet(start_precision)
         log_integral = -least - (log_determinant + start_determinant + np.log(sign)) / 2
         energy = physics + misfit + self.prior.of(index).energy(path[0].T)
-        return Step(step, log_integral, energy - least, start_precision)
+        return Step(step, log_integral, energy, energy - least, start_precision)
 
     def _first_knot(self, index: int, start: Floats, form: Floats) -> tuple[Floats, Floats, Floats]:
         """Its step, the least energy, and its precision. Lanes come first here."""

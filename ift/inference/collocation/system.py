@@ -72,6 +72,11 @@ class Unknowns(NamedTuple):
     matrix: Floats
 
 
+def point_at(mesh: Mesh, path: Floats, u: Floats, beta: float = 1.0, scales: Floats | float = 1.0) -> Point:
+    values = unknown_kernels(mesh.problem.model).plain(u.shape[:2], u, mesh.problem.start_known)[0]
+    return Point(path, values, np.full((len(u), path.shape[-1]), 2 * beta / scales**2))
+
+
 def linearise_unknowns(mesh: Mesh, u: Floats) -> Unknowns:
     model = mesh.problem.model
     outputs = unknown_kernels(model).joint(u.shape[:2], u, mesh.problem.start_known)

@@ -1,1 +1,41 @@
 """The posterior of the unknowns and β, with the path integrated out."""
+
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from ift.arrays import Floats, Ints
+from ift.inference.marginals.coordinates import Coordinates
+from ift.inference.posterior import Discrepancy
+from ift.inference.sampling import Draws, Target
+
+
+class Realisation(NamedTuple):
+    values: Floats  # (draws, experiments, unknowns)
+    paths: list[Floats]  # for each experiment, (chosen draws, times, states); NaN where a solve failed
+    discrepancy: tuple[Discrepancy, ...] = ()
+
+
+class Marginal(Target, Protocol):
+    @property
+    def coordinates(self) -> Coordinates: ...
+
+    def resolution_error(self, x: Floats) -> float:
+        """By how many sd a mean of the posterior that `x` is drawn from could move under refinement."""
+
+    def refined(self, x: Floats) -> Self | None:
+        """A finer version of itself, if there can be one."""
+
+    def realise(
+        self, draws: Draws, chosen: Ints, times: list[Floats], rng: np.random.Generator
+    ) -> Realisation:
+        """Every draw's values, and paths for the `chosen` ones."""
+
+    def diagnostics(self, x: Floats, rng: np.random.Generator) -> dict[str, Any]:
+        """What it can tell of its own approximations, given a few draws."""
+
+
+def movement(marginal: Target, finer: Target, x: Floats) -> float:
+    """The sd of the change in log density. To first order it bounds the shift of any mean, in its own sd."""
+    change = finer.score(x).total - marginal.score(x).total
+    return float(np.std(change[np.isfinite(change)])) if np.isfinite(change).mean() > 0.5 else np.inf

@@ -11,9 +11,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from ift.arrays import Floats
-from ift.inference.marginals.coordinates import Coordinates, Peak
-from ift.inference.marginals.laplace import LaplaceDensity
+from ift.inference.marginals.coordinates import Coordinates
+from ift.inference.marginals.laplace import LaplaceMarginal
 from ift.inference.numerics.arrow import Arrow
+from ift.inference.sampling import Gaussian
 from ift.inference.search.modes import Mode
 
 SLICES_A_DECADE = 2
@@ -23,8 +24,8 @@ MOST_SLICES = 24
 
 
 def beta_slices(
-    density: LaplaceDensity, peaks: list[Peak], rungs: list[Mode], covariances: list[Arrow]
-) -> list[Peak]:
+    density: LaplaceMarginal, peaks: list[Gaussian], rungs: list[Mode], covariances: list[Arrow]
+) -> list[Gaussian]:
     """`rungs` rise in β, and lead to all the `peaks`."""
     coordinates = density.coordinates
     along = _along_beta(coordinates, rungs, covariances)
@@ -39,10 +40,10 @@ def beta_slices(
     return [part for part in parts[:MOST_SLICES] if part.log_mass > parts[0].log_mass - LIGHTEST]
 
 
-def _weighed(density: LaplaceDensity, parts: list[Peak]) -> list[Peak]:
+def _weighed(density: LaplaceMarginal, parts: list[Gaussian]) -> list[Gaussian]:
     if not parts:
         return []
-    heights = density(np.stack([part.centre for part in parts])).sum(axis=1)
+    heights = density.score(np.stack([part.centre for part in parts])).total
     heights = np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf)
     pairs = zip(parts, heights, strict=True)
     return [part._replace(log_mass=float(height + part.covariance.log_volume())) for part, height in pairs]
@@ -58,7 +59,7 @@ def _with_width(covariance: Arrow, index: int, width: float) -> Arrow:
     )
 
 
-def _along_beta(coordinates: Coordinates, rungs: list[Mode], covariances: list[Arrow]) -> list[Peak]:
+def _along_beta(coordinates: Coordinates, rungs: list[Mode], covariances: list[Arrow]) -> list[Gaussian]:
     prior = coordinates.beta_prior
     decades = np.log10(prior.upper / prior.lower)
     edges = np.linspace(0, 1, round(SLICES_A_DECADE * decades) + 1)
@@ -72,11 +73,11 @@ def _along_beta(coordinates: Coordinates, rungs: list[Mode], covariances: list[A
         if evidence[pair].max() > evidence.max() - 4 * LIGHTEST:
             u = (1 - share) * rungs[pair[0]].u + share * rungs[pair[1]].u
             covariance = _with_width(covariances[pair[share > 0.6]], coordinates.betas.start, width)
-            slices.append(Peak(coordinates.pack(u, ndtri([middle])), covariance, 0.0))
+            slices.append(Gaussian(coordinates.pack(u, ndtri([middle])), covariance, 0.0))
     return slices
 
 
-def _quieter(coordinates: Coordinates, part: Peak) -> list[Peak]:
+def _quieter(coordinates: Coordinates, part: Gaussian) -> list[Gaussian]:
     """Copies with less noise: in all noise parameters together and, if they are few, in each alone."""
     model = coordinates.model
     noise = [i for i, unknown in enumerate(model.unknowns[: model.shared]) if unknown.role == "noise"]
@@ -92,5 +93,5 @@ def _quieter(coordinates: Coordinates, part: Peak) -> list[Peak]:
             centre[group] = here
             for index, width in zip(group, np.abs(here - beyond), strict=True):
                 covariance = _with_width(covariance, index, width)
-            arms.append(Peak(centre, covariance, 0.0))
+            arms.append(Gaussian(centre, covariance, 0.0))
     return arms

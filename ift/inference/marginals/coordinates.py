@@ -1,15 +1,16 @@
 """The vector that is sampled: shared unknowns, then β where it is learned, then each experiment's own."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ift.arrays import Bools, Floats
 from ift.inference.collocation.kernels import unknown_kernels
-from ift.inference.numerics.arrow import Arrow, lower_root
+from ift.inference.numerics.arrow import Arrow, hold, lower_root
 from ift.inference.problem import Problem
+from ift.inference.search.descent import Options, descend
+from ift.inference.search.modes import Mode
 
 
 @dataclass(frozen=True)
@@ -35,18 +36,6 @@ class BetaPrior:
         return np.full(self.count, ndtri(np.clip(position, 0.02, 0.98)))
 
 
-class Peak(NamedTuple):
-    """A Gaussian at one mode of the sampled density."""
-
-    centre: Floats
-    covariance: Arrow
-    log_mass: float
-    slices: tuple["Peak", ...] = ()  # a finer description of the same mode, if there is one
-
-    def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        return self.centre + self.covariance.colour(rng.standard_normal((count, len(self.centre))))
-
-
 class Coordinates:
     def __init__(self, problem: Problem, beta_prior: BetaPrior, sampled: Bools, template: Floats) -> None:
         """Unknowns that are not `sampled` are integrated out with the path; `template` fills their places."""
@@ -55,16 +44,18 @@ class Coordinates:
         self.own = np.flatnonzero(sampled & (np.arange(len(sampled)) >= self.model.shared))
         self.betas = slice(self.model.shared, self.model.shared + beta_prior.count)
         self.shared = self.betas.stop
-        self.experiments = len(problem.experiments)
-        self.size = self.shared + self.experiments * len(self.own)
+        self.groups = len(problem.experiments)
+        acting = [unknown.in_likelihood for unknown in self.model.unknowns[: self.model.shared]]
+        self.parents: np.ndarray = np.flatnonzero(~np.array(acting, bool))
+        self.size = self.shared + self.groups * len(self.own)
 
-    def pack(self, u: Floats, beta_coordinates: Floats) -> Floats:
+    def pack(self, u: np.ndarray, beta_coordinates: Floats) -> Floats:
         """u is (..., experiments, unknowns)."""
         own = u[..., self.own].reshape(*u.shape[:-2], -1)
         return np.concatenate([u[..., 0, : self.model.shared], beta_coordinates, own], axis=-1)
 
     def own_part(self, x: Floats) -> Floats:
-        return x[..., self.shared :].reshape(*x.shape[:-1], self.experiments, len(self.own))
+        return x[..., self.shared :].reshape(*x.shape[:-1], self.groups, len(self.own))
 
     def unconstrained(self, x: Floats) -> Floats:
         u = np.tile(self.template, (len(x), 1, 1))
@@ -76,44 +67,42 @@ class Coordinates:
         return self.beta_prior.beta(x[:, self.betas])
 
     def constrain(self, x: Floats) -> tuple[Floats, Floats, Floats]:
-        """The values, the first knots, and the log prior as the terms of a `Density`."""
+        """The values, the first knots, and the log prior as the terms of `Scores`."""
         u = self.unconstrained(x)
         values, start, log_prior = unknown_kernels(self.model).plain(u.shape[:2], u, self.problem.start_known)
         shared = log_prior[:, 0, : self.model.shared].sum(axis=1) - (x[:, self.betas] ** 2).sum(axis=1) / 2
         return values, start, np.column_stack([shared, log_prior[:, :, self.own].sum(axis=2)])
 
-    def covariance(self, blocks: Floats) -> Arrow:
-        """From the precision of u. The spread of β is only a first guess."""
-        whole, shared = Arrow.from_precision(blocks, self.model.shared), self.model.shared
+    def recentred(self, x: Floats, moved: Floats) -> tuple[Floats, Floats]:
+        model, (values, _, old_prior) = self.model, self.constrain(x)
+        position = model.prior_position(self.constrain(moved)[0])
+        position[..., model.shared :] = model.prior_position(values)[..., model.shared :]
+        own = model.unconstrain(model.prior_quantile(position))[..., self.own].reshape(len(x), -1)
+        # Far out in a prior's tail the quantile has too few digits to lead back.
+        kept = position[..., self.own].reshape(len(x), -1)
+        sound = (np.isfinite(own) & (np.abs(kept - 0.5) < 0.5 - 1e-10)).all(axis=1)
+        moved = np.where(sound[:, None], np.hstack([moved[:, : self.shared], own]), x)
+        return moved, (old_prior - self.constrain(moved)[2])[:, 1:].sum(axis=1)
+
+    def with_spreads_held(self, blocks: Floats) -> Floats:
+        """In a precision of u. The spread of a prior is known about as well as any sample's."""
+        spread = self.problem.having("spread")
+        return hold(blocks, spread, self.model.shared) * np.where(np.diag(spread), 1 + len(blocks), 1)
+
+    def covariance(self, mode: Mode, scales: Floats) -> Arrow:
+        """Gauss-Newton's, now with the noise. The spread of β is only a first guess."""
+        noise, blocks = self.problem.having("noise"), mode.blocks
+        if noise.any():
+            # The noise is all but uncorrelated with the rest, and at small β only its own entries are safe.
+            options = Options(mode.beta, scales, ~noise, most_iterations=1)
+            own = descend(mode.mesh, mode.path[None], mode.u[None], options).fit.blocks[0]
+            blocks = np.where(noise[:, None] & noise, own, blocks)
+        whole, shared = (
+            Arrow.from_precision(self.with_spreads_held(blocks), self.model.shared),
+            self.model.shared,
+        )
         root = np.eye(self.shared) * 0.1
         root[:shared, :shared] = whole.shared_root
         own_root = lower_root(whole.own_root[:, self.own - shared])
         gain = np.pad(whole.gain[:, self.own - shared], ((0, 0), (0, 0), (0, self.beta_prior.count)))
         return Arrow(root, gain, own_root)
-
-
-class Density(Protocol):
-    """The posterior of the sampled vector, with the path integrated out."""
-
-    coordinates: Coordinates
-
-    @property
-    def batch(self) -> int:
-        """A number of points that it scores efficiently."""
-        ...
-
-    @property
-    def cheap(self) -> bool:
-        """Whether tens of thousands of points can be scored in seconds."""
-        ...
-
-    def __call__(self, x: Floats) -> Floats:
-        """Terms (points, 1 + experiments) that sum to the log density; NaN where a solve failed.
-
-        The first depends on shared coordinates alone, and each other on those and its experiment's own.
-        """
-        ...
-
-    def expect(self, centres: Floats) -> None:
-        """A hint that many points near these will be scored."""
-        ...

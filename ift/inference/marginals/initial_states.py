@@ -11,18 +11,15 @@ from ift.arrays import Bools, Floats
 from ift.inference.collocation.inner import StartPrior
 from ift.inference.collocation.kernels import unknown_kernels
 from ift.inference.collocation.system import linearise_unknowns
+from ift.inference.marginals.tuning import MARGINAL
 from ift.inference.numerics.arrow import Arrow
-from ift.inference.search.ladder import Search
+from ift.inference.problem import Problem
 from ift.inference.search.modes import Mode
 
-NARROW = 0.12  # posterior sd, in scaled units
-MOST_SAMPLED = 10  # in an experiment
-QUADRATIC_ERROR = 0.1  # nats, in the prior at three sd
 
-
-def start_prior(search: Search, modes: list[Mode]) -> tuple[StartPrior, Bools]:
+def start_prior(problem: Problem, scales: Floats, modes: list[Mode]) -> tuple[StartPrior, Bools]:
     """The prior of the states that are integrated out near these modes, and which unknowns stay sampled."""
-    model = search.model
+    model = problem.model
     prior, sampled = StartPrior.none(len(model.states)), np.ones(len(model.unknowns), bool)
     estimated = [
         (i, state.initial_index) for i, state in enumerate(model.states) if state.initial_index is not None
@@ -31,37 +28,38 @@ def start_prior(search: Search, modes: list[Mode]) -> tuple[StartPrior, Bools]:
         return prior, sampled
     mode = modes[0]
     unknowns = linearise_unknowns(mode.mesh, mode.u[None])
-    covariance = Arrow.from_precision(mode.blocks, model.shared)
-    variance = ((covariance.gain @ covariance.shared_root) ** 2).sum(axis=2) + (covariance.own_root**2).sum(
-        axis=2
-    )
+    widths = Arrow.from_precision(mode.blocks, model.shared).widths()[model.shared :].reshape(len(mode.u), -1)
     free, centre = prior.free.copy(), unknowns.start[0]
     slope, curvature = np.zeros((2, *centre.shape))
     for state, unknown in estimated:
         reach = unknowns.start_slope[0, :, :, unknown]
-        sd = np.abs(reach[:, state]) * np.sqrt(variance[:, unknown - model.shared])
-        vague = (sd > NARROW * search.scales[state]).any() and len(estimated) <= MOST_SAMPLED
+        sd = np.abs(reach[:, state]) * widths[:, unknown - model.shared]
+        vague = (sd > MARGINAL.narrow_start * scales[state]).any() and len(
+            estimated
+        ) <= MARGINAL.most_sampled_starts
         if vague or np.delete(reach, state, axis=1).any():
             continue
         elsewhere = [other.path[other.mesh.first, 0, state] - centre[:, state] for other in modes]
         gaps = np.vstack([np.array([[0], [1], [-1], [3], [-3]]) * sd, *elsewhere])
-        energy = _prior_energy(search, unknowns.values[0], state, unknown, centre[:, state] + gaps, 1e-4 * sd)
+        energy = _prior_energy(
+            problem, unknowns.values[0], state, unknown, centre[:, state] + gaps, 1e-4 * sd
+        )
         energy -= energy[0]
         first, second = (energy[1] - energy[2]) / (2 * sd), np.maximum(energy[1] + energy[2], 0) / sd**2
-        if np.all(np.abs(energy - first * gaps - second * gaps**2 / 2) < QUADRATIC_ERROR):
+        if np.all(np.abs(energy - first * gaps - second * gaps**2 / 2) < MARGINAL.quadratic_error):
             free[state], sampled[unknown] = True, False
             slope[:, state], curvature[:, state] = first, second
     return StartPrior(free, centre, slope, curvature), sampled
 
 
 def _prior_energy(
-    search: Search, values: Floats, state: int, unknown: int, z: Floats, nudge: Floats
+    problem: Problem, values: Floats, state: int, unknown: int, z: Floats, nudge: Floats
 ) -> Floats:
     """−log p of a first knot at z (points, experiments)."""
-    model = search.model
+    model = problem.model
     moved = np.tile(values, (3, len(z), 1, 1))
     z = z + np.array([0, 1, -1])[:, None, None] * nudge
     moved[..., unknown] = np.exp(z) if model.states[state].log else z
     u = model.unconstrain(moved)
-    log_prior = unknown_kernels(model).plain(u.shape[1:3], u[0], search.problem.start_known)[2]
+    log_prior = unknown_kernels(model).plain(u.shape[1:3], u[0], problem.start_known)[2]
     return -log_prior[..., unknown] - np.log(np.abs(u[1] - u[2])[..., unknown])

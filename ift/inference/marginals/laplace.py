@@ -1,48 +1,41 @@
-"""The marginal density at finite β: the path integrated out by Laplace's method, and log Z subtracted."""
+"""The marginal at finite β: Laplace's integral over the path (Tierney and Kadane, 1986), less log Z."""
 
 import math
 import zlib
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ift.arrays import Floats
-from ift.inference.collocation.inner import StartPrior, newton_step, solve_inner
+from ift.arrays import Floats, Ints
+from ift.inference.collocation.exact import laplace_error
+from ift.inference.collocation.inner import StartPrior, draw_deviation, newton_step, solve_inner
+from ift.inference.collocation.knots import pieces_needed
 from ift.inference.collocation.lane_solver import WORTHWHILE_LANES, LaneSolver
 from ift.inference.collocation.mesh import Mesh
-from ift.inference.collocation.partition import log_partition
+from ift.inference.collocation.partition import linearised_prior, log_partition
 from ift.inference.collocation.riccati import LANES
 from ift.inference.collocation.system import Point
+from ift.inference.marginals import Realisation, movement
+from ift.inference.marginals.anchors import Anchor, nearest, predicted
 from ift.inference.marginals.coordinates import Coordinates
+from ift.inference.marginals.discrepancy import Windows
+from ift.inference.marginals.tuning import MARGINAL
 from ift.inference.numerics.batches import map_batches
-
-BATCH_NUMBERS = 3e5  # in the bands of one batch of solves
-JOB_NUMBERS = 2e6  # in the paths of one thread's points
-CHEAP_PATH = 1000  # coefficients
-MOST_ANCHORS = 12
+from ift.inference.posterior import Discrepancy
+from ift.inference.sampling import Draws, Scores
 
 
-class Anchor(NamedTuple):
-    """A solved point from which nearby solves start."""
-
-    x: Floats
-    widths: Floats  # of the posterior in each coordinate, roughly
-    path: Floats
-    response: Floats | None = None  # (shared + own coordinates, *path_shape): the path's derivatives
-
-
-@dataclass(eq=False)
-class LaplaceDensity:
+@dataclass(frozen=True, eq=False)
+class LaplaceMarginal:
     coordinates: Coordinates
     mesh: Mesh
     scales: Floats
     start_prior: StartPrior
     partition: bool = True
-    anchors: list[Anchor] = field(default_factory=list)
-    # Draws of the integrated initial states, which cost little while a point's factor is at hand.
-    drawn_starts: dict[bytes, Floats] = field(default_factory=dict)
+    most_knots: int = 0
+    anchors: tuple[Anchor, ...] = ()
 
     @cached_property
     def lanes(self) -> LaneSolver | None:
@@ -54,40 +47,41 @@ class LaplaceDensity:
         return 2 * LANES if self.lanes else 32
 
     @property
-    def cheap(self) -> bool:
-        return self.lanes is not None and math.prod(self.mesh.path_shape) <= CHEAP_PATH
+    def affordable(self) -> float:
+        return 1e4 if self.lanes and math.prod(self.mesh.path_shape) <= MARGINAL.cheap_path else 1e3
 
     @property
     def solves_a_batch(self) -> int:
         """In the banded solver."""
         _, own, states = self.mesh.path_shape
-        return int(np.clip(BATCH_NUMBERS // (math.prod(self.mesh.path_shape) * (own + 1) * states), 1, 64))
+        return int(
+            np.clip(MARGINAL.batch_numbers // (math.prod(self.mesh.path_shape) * (own + 1) * states), 1, 64)
+        )
 
     def job_size(self, count: int) -> int:
         """How many of `count` points to give a thread at a time."""
         if self.lanes is None:
             return min(self.solves_a_batch, max(count // 2, 4))
-        room = JOB_NUMBERS // (LANES * math.prod(self.mesh.path_shape))
+        room = MARGINAL.job_numbers // (LANES * math.prod(self.mesh.path_shape))
         return LANES * int(max(min(math.ceil(count / 2 / LANES), room, 8), 1))
 
-    def __call__(self, x: Floats) -> Floats:
-        def score(rows: slice) -> tuple[Floats]:
-            drawing = self.start_prior.free.any()
-            rng = np.random.default_rng(zlib.crc32(x[rows].tobytes())) if drawing else None
-            terms, _, starts = self._integrate(x[rows], None, rng)
-            self.drawn_starts.update(
-                zip(map(np.ndarray.tobytes, x[rows]), starts, strict=True) if rng else ()
-            )
-            return (terms,)
+    def score(self, x: Floats) -> Scores:
+        """The latent draws are the first knots. Their seed is the points', so that a score repeats."""
 
-        return map_batches(score, len(x), self.job_size(len(x)))[0]
+        def part(rows: slice) -> tuple[Floats, ...]:
+            drawing = self.start_prior.free.any()
+            return self._integrate(
+                x[rows], None, np.random.default_rng(zlib.crc32(x[rows].tobytes())) if drawing else None
+            )[::2]
+
+        return Scores(*map_batches(part, len(x), self.job_size(len(x))))
 
     def point(self, x: Floats, path: Floats | None = None) -> tuple[Point, Floats]:
         """Where the inner solves start, and the log prior."""
         values, start, log_prior = self.coordinates.constrain(x)
-        path = (
-            self._predict(x) if path is None else np.array(np.broadcast_to(path, (len(x), *path.shape[-3:])))
-        )
+        if path is None:
+            path = predicted(self.anchors, self.coordinates, self.mesh, self.scales, x)
+        path = np.array(np.broadcast_to(path, (len(x), *path.shape[-3:])))
         path[:, self.mesh.first, 0] = np.where(self.start_prior.free, path[:, self.mesh.first, 0], start)
         return Point(path, values, 2 * self.coordinates.beta(x) / self.scales**2), log_prior
 
@@ -103,7 +97,7 @@ class LaplaceDensity:
         failed = np.isnan(terms).any(axis=1)
         if path is None and failed.any():
             # A predicted path may lie outside the equations' domain, and an anchor's own cannot.
-            safe = np.stack([self.anchors[index].path for index in self._nearest(x[failed])])
+            safe = np.stack([self.anchors[index].path for index in nearest(self.anchors, x[failed])])
             terms[failed], again, starts[failed] = self._attempt(x[failed], safe, rng)
             point.path[failed] = again.path
         return terms, point, starts
@@ -135,39 +129,6 @@ class LaplaceDensity:
         starts = point.path[:, self.mesh.first, 0] + deviation
         return np.where(np.isposinf(terms), np.nan, terms), point, starts
 
-    def _nearest(self, x: Floats) -> np.ndarray:
-        return np.argmin(
-            [(((x - anchor.x) / anchor.widths) ** 2).sum(axis=1) for anchor in self.anchors], axis=0
-        )
-
-    def _predict(self, x: Floats) -> Floats:
-        """The nearest anchor's path, moved by its linear response."""
-        nearest, shared = self._nearest(x), self.coordinates.shared
-        paths = np.empty((len(x), *self.mesh.path_shape))
-        for index in np.unique(nearest):
-            anchor, rows = self.anchors[index], nearest == index
-            paths[rows] = anchor.path
-            if anchor.response is not None:
-                gap = x[rows] - anchor.x
-                paths[rows] += np.tensordot(gap[:, :shared], anchor.response[:shared], 1)
-                own = self.coordinates.own_part(gap)[:, self.mesh.experiment].swapaxes(0, 1)
-                response = anchor.response[shared:].reshape(own.shape[2], len(self.mesh), anchor.path[0].size)
-                paths[rows] += (
-                    (own @ response.swapaxes(0, 1)).swapaxes(0, 1).reshape(-1, *self.mesh.path_shape)
-                )
-                paths[rows] = self._kept_positive(paths[rows], anchor.path)
-        return paths
-
-    def _kept_positive(self, paths: Floats, solved: Floats) -> Floats:
-        """Where a state runs down to zero, a linear response overshoots it, perhaps past a pole."""
-        knots = solved[:, 0]
-        for state in np.flatnonzero(knots.min(axis=0) > -1e-3 * self.scales):
-            room, fall = 0.8 * np.abs(knots[:, state]), knots[:, state] - paths[:, :, 0, state]
-            if not self.mesh.problem.model.states[state].log and (fall > room).any():
-                share = np.where(fall > room, room / np.maximum(fall, 1e-300), 1.0)
-                paths[..., state] += (share[..., None] - 1) * (paths[..., state] - solved[..., state])
-        return paths
-
     def anchor_at(self, x: Floats, widths: Floats, path: Floats | None = None) -> Anchor | None:
         """Solve at x and difference one Newton step. All experiments' own coordinates are nudged at once."""
         terms, point = self.solve(x[None], path)
@@ -177,7 +138,7 @@ class LaplaceDensity:
         kind = np.concatenate(
             [
                 np.arange(coordinates.shared),
-                coordinates.shared + np.tile(np.arange(len(coordinates.own)), coordinates.experiments),
+                coordinates.shared + np.tile(np.arange(len(coordinates.own)), coordinates.groups),
             ]
         )
         count = coordinates.shared + len(coordinates.own)
@@ -193,28 +154,87 @@ class LaplaceDensity:
         response[coordinates.betas] = 0.0  # β ranges over decades, far beyond any linear response
         return Anchor(x, widths, point.path[0], response)
 
-    def expect(self, centres: Floats) -> None:
-        for centre, index in zip(centres, self._nearest(centres), strict=True):
-            near = self.anchors[index]
-            if len(self.anchors) < MOST_ANCHORS and np.abs((centre - near.x) / near.widths).max() > 0.7:
-                anchor = self.anchor_at(centre, near.widths)
-                self.anchors += [anchor] if anchor else []
+    def near(self, centres: Floats) -> "LaplaceMarginal":
+        marginal = self
+        for centre, index in zip(centres, nearest(self.anchors, centres), strict=True):
+            old, room = self.anchors[index], len(marginal.anchors) < MARGINAL.most_anchors
+            far = np.abs((centre - old.x) / old.widths).max() > MARGINAL.anchor_spacing
+            if room and far and (anchor := marginal.anchor_at(centre, old.widths)):
+                marginal = replace(marginal, anchors=(*marginal.anchors, anchor))
+        return marginal
 
-    def on(self, mesh: Mesh) -> "LaplaceDensity":
+    def on(self, mesh: Mesh) -> "LaplaceMarginal":
         """The same density on other knots."""
-        anchors = [
-            anchor._replace(
-                path=mesh.adopt(self.mesh, anchor.path[None])[0],
-                response=None
-                if anchor.response is None
-                else mesh.adopt(self.mesh, anchor.path + 1e-6 * anchor.response),
-            )
-            for anchor in self.anchors
-        ]
-        anchors = [
-            anchor
-            if anchor.response is None
-            else anchor._replace(response=(anchor.response - anchor.path) / 1e-6)
-            for anchor in anchors
-        ]
-        return replace(self, mesh=mesh, anchors=anchors, drawn_starts={})
+        return replace(
+            self, mesh=mesh, anchors=tuple(anchor.moved(self.mesh, mesh) for anchor in self.anchors)
+        )
+
+    def _solved(self, x: Floats) -> Point:
+        def solve(rows: slice) -> tuple[Floats, ...]:
+            terms, point = self.solve(x[rows])
+            return tuple(point.take(np.flatnonzero(np.isfinite(terms).all(axis=1))))
+
+        return Point(*map_batches(solve, len(x), self.job_size(len(x))))
+
+    def resolution_error(self, x: Floats) -> float:
+        if self.mesh.element.collocates:
+            return movement(self, self.on(self.mesh.halved()), x)
+        # A global basis cannot be refined in place, but the βH that it cannot get rid of tells the same.
+        least = linearised_prior(self.mesh, self._solved(x))[0].sum(axis=1)
+        return float(np.nan_to_num(np.nanmedian(least) / 10, nan=np.inf))
+
+    def refined(self, x: Floats) -> "LaplaceMarginal | None":
+        point, mesh = self._solved(x), self.mesh
+        if not self.most_knots or not len(point.path):
+            return None
+        # Aim at an error well below the worst one now, wherever that lies.
+        worst = pieces_needed(mesh, point, self.scales, 1.0, clip=False)
+        pieces = (
+            np.clip(2.5 * worst / worst.max(), 1.0, None) if 0 < worst.max() < np.inf else np.ones(len(mesh))
+        )
+        finer = self.on(mesh.redistributed(pieces, mesh))
+        # Noise in the equations needs knots that a smooth likeliest path does not ask for.
+        if finer.resolution_error(x) > 0.7 * self.resolution_error(x):
+            finer = self.on(mesh.halved())
+        return finer if len(finer.mesh) <= self.most_knots else None
+
+    def diagnostics(self, x: Floats, rng: np.random.Generator) -> dict[str, Any]:
+        error = laplace_error(self.mesh, self.start_prior, self._solved(x), self.partition, rng)
+        return {"knots": len(self.mesh), "laplace_error": error}
+
+    def realise(
+        self, draws: Draws, chosen: Ints, times: list[Floats], rng: np.random.Generator
+    ) -> Realisation:
+        mesh, model, free, windows = (
+            self.mesh,
+            self.mesh.problem.model,
+            self.start_prior.free,
+            Windows(self.mesh),
+        )
+        places = [mesh.locate(index, when) for index, when in enumerate(times)]
+        elements, positions = (np.concatenate(part) for part in zip(*places, strict=True))
+        seeds = rng.integers(2**63, size=len(chosen))
+
+        def draw(rows: slice) -> list[Floats]:
+            terms, modes = self.solve(draws.x[chosen[rows]])
+            source, pieces = np.random.default_rng(seeds[rows.start]), []
+            for first in range(0, len(terms), self.solves_a_batch):
+                point = modes.take(slice(first, first + self.solves_a_batch))
+                deviation = draw_deviation(mesh, point, self.start_prior, source)
+                z = mesh.evaluate(point.path + deviation, elements, positions)
+                pieces.append((z, windows.mean_residual(point, deviation)))
+            z, residual = map(np.concatenate, zip(*pieces, strict=True))
+            z[~np.isfinite(terms).all(axis=1)] = np.nan
+            return [z, residual]
+
+        z, residual = map_batches(draw, len(chosen), self.job_size(len(chosen)))
+        paths = np.split(z, np.cumsum([len(when) for when in times])[:-1], axis=1)
+        values, starts = self.coordinates.constrain(draws.x)[0], draws.latent.copy()
+        drawn = np.stack([path[:, 0] for path in paths], axis=1)
+        starts[chosen] = np.where(np.isfinite(drawn), drawn, starts[chosen])
+        columns = np.array([model.states[state].initial_index for state in np.flatnonzero(free)], int)
+        values[..., columns] = model.to_user(starts)[..., free]
+        cuts = np.cumsum([len(edges) - 1 for edges in windows.edges])[:-1]
+        return Realisation(
+            values, paths, tuple(map(Discrepancy, windows.edges, np.split(residual, cuts, axis=1)))
+        )

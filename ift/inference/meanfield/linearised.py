@@ -131,7 +131,7 @@ def _terms(model: Model, table: Table, free: Array, u: Array) -> Terms:
     def place(point: Array) -> tuple[Array, Array]:
         return point[: len(free)] * table.scales, values_of(point[len(free) :])
 
-    def row_terms(reading: Reading, z: Array) -> tuple[Array, ...]:
+    def row_terms(reading: Reading, z: Array) -> tuple[Array, Array]:
         return likelihood_of(model).quadratic(reading, place, jnp.concatenate([z, u]))[1:]
 
     def prior_parts(u: Array) -> Array:

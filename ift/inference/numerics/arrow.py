@@ -54,6 +54,23 @@ class Arrow:
     def size(self) -> int:
         return self.shared + self.gain.shape[-3] * self.gain.shape[-2]
 
+    def widths(self) -> Floats:
+        """Each coordinate's standard deviation."""
+        own = ((self.gain @ self.shared_root) ** 2).sum(axis=2) + (self.own_root**2).sum(axis=2)
+        return np.sqrt(np.concatenate([(self.shared_root**2).sum(axis=1), own.ravel()]))
+
+    def axes(self) -> Floats:
+        """Flat moves of one sd: along each shared axis, then each own axis of all experiments at once."""
+        unit = np.eye(self.shared + self.gain.shape[1])
+        return self.colour(
+            np.hstack([unit[:, : self.shared], np.tile(unit[:, self.shared :], len(self.gain))])
+        )
+
+    def after(self, whitened: "Arrow") -> "Arrow":
+        """The covariance of a point whose noise ε has the covariance `whitened`."""
+        gain = self.gain + self.own_root @ whitened.gain @ np.linalg.inv(self.shared_root)
+        return Arrow(self.shared_root @ whitened.shared_root, gain, self.own_root @ whitened.own_root)
+
     def log_volume(self) -> Floats:
         """Half the log-determinant of the covariance."""
         return np.linalg.slogdet(self.shared_root)[1] + np.linalg.slogdet(self.own_root)[1].sum(axis=-1)

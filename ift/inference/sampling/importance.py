@@ -1,29 +1,18 @@
-"""Adaptive importance sampling. The answer uses only draws made after the proposal was last changed."""
+"""Adaptive importance sampling. The answer uses only draws made after the proposal was last changed.
+
+Each refit pools all earlier rounds, weighted against their mixture (Cornuet and others, 2012).
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ift.arrays import Floats, Ints
 from ift.inference.hooks import Progress
-from ift.inference.marginals.coordinates import Density
+from ift.inference.sampling import Draws, Scores, Target
 from ift.inference.sampling.mixture import log_sum
 from ift.inference.sampling.proposal import Proposal
-
-# The share of effective draws at which each round's proposal is good enough to keep.
-EFFICIENCIES = (0.4, 0.33, 0.25, 0.2, 0.15, 0.1, 0.08, 0.06)
-HOPELESS, PATIENCE = 0.03, 4  # a share of effective draws, and the rounds after which it ends the attempt
-RIDDLED = 0.1  # share of failed solves among plausible draws
-WORST_K_HAT = 0.7
-RIDGED = 4  # refits; a posterior that needs this many may have a tail that no proposal has reached
-
-
-@dataclass(frozen=True)
-class Draws:
-    x: Floats  # equally weighted
-    chains: int
-    diagnostics: dict[str, Any]
+from ift.inference.sampling.tuning import SAMPLING
 
 
 @dataclass(frozen=True)
@@ -53,7 +42,7 @@ def resample(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
 
 
 def pareto_k(weights: Floats) -> float:
-    """The shape of the weights' tail, by Zhang and Stephens's estimator, as in Pareto-smoothed sampling.
+    """The shape of the weights' tail, by Zhang and Stephens (2009), as in Pareto-smoothed sampling.
 
     ArviZ has this too, but takes longer to import than most fits take.
     """
@@ -80,8 +69,9 @@ def _tempered(log_weights: Floats, least: float) -> Floats:
 
 
 def _draws(
-    x: Floats, log_density: Floats, log_proposal: Floats, count: int, spent: int, rng: np.random.Generator
+    x: Floats, scores: list[Scores], log_proposal: Floats, count: int, spent: int, rng: np.random.Generator
 ) -> Draws:
+    log_density = np.concatenate([part.total for part in scores])
     weights = normalised(log_density - log_proposal)
     chosen = resample(weights, count, rng)
     inside = log_proposal >= np.quantile(log_proposal[chosen], 0.05)
@@ -93,11 +83,11 @@ def _draws(
         "failed_solves": int(np.isnan(log_density).sum()),
         "failed_share": float(np.isnan(log_density[inside]).mean()),
     }
-    return Draws(x[chosen], 1, diagnostics)
+    return Draws(x[chosen], np.concatenate([part.latent for part in scores])[chosen], 1, diagnostics)
 
 
 def importance_sample(
-    density: Density,
+    density: Target,
     proposal: Proposal,
     target: int,
     rng: np.random.Generator,
@@ -105,37 +95,39 @@ def importance_sample(
     hand_over: bool = False,
 ) -> Draws | Attempt:
     """With `hand_over`, a ridged posterior only has its proposal fitted, for Markov chains to use."""
-    pilot = density.batch * int(
-        np.ceil(max(512 if density.cheap else 256, 20 * proposal.size) / density.batch)
-    )
+    cheap = density.affordable >= SAMPLING.cheap
+    pilot = density.batch * int(np.ceil(max(512 if cheap else 256, 20 * proposal.size) / density.batch))
     rounds: list[tuple[Proposal, Floats, Floats]] = []
-    for number, bar in enumerate(EFFICIENCIES):
+    for number, bar in enumerate(SAMPLING.efficiencies):
         x, log_density, log_proposal = np.zeros((0, proposal.size)), np.zeros(0), np.zeros(0)
+        scored, for_chains = [], hand_over and number >= SAMPLING.ridged
         # Harder posteriors hide more in their tails, so where draws are cheap they get more.
-        for_chains = hand_over and number >= RIDGED
-        goal = target * (int(np.clip(number, 1, 4)) if density.cheap and not for_chains else 1)
-        more: float = pilot * (min(2**number, 16) if density.cheap else min(1 + number, 4))
+        goal = target * (int(np.clip(number, 1, 4)) if cheap and not for_chains else 1)
+        more: float = pilot * (min(2**number, 16) if cheap else min(1 + number, 4))
         while True:
             new = proposal.draw(rng, density.batch * int(np.ceil(more / density.batch)))
             x = np.vstack([x, new])
-            log_density = np.append(log_density, density(new).sum(axis=1))
+            scored.append(density.score(new))
+            log_density = np.append(log_density, scored[-1].total)
             log_proposal = np.append(log_proposal, proposal.log_density(new))
             weights = normalised(log_density - log_proposal)
             worth = effective_size(weights)
             progress("Sampling", min(worth / goal, 1.0))
             if worth >= goal or worth < bar * len(x):
                 break
-            more = min(
-                len(x) * (1.03 * goal / worth - 1), max(len(x), 4 * pilot) if density.cheap else 2 * pilot
-            )
+            more = min(len(x) * (1.03 * goal / worth - 1), max(len(x), 4 * pilot) if cheap else 2 * pilot)
         spent = sum(len(x) for _, x, _ in rounds)
-        fitted = worth >= goal and pareto_k(weights) < WORST_K_HAT and not proposal.outgrown_by(x, weights)
+        fitted = (
+            worth >= goal
+            and pareto_k(weights) < SAMPLING.worst_k_hat
+            and not proposal.outgrown_by(x, weights)
+        )
         if fitted and not for_chains:
-            return _draws(x, log_density, log_proposal, 2 * goal, spent, rng)
-        if number >= PATIENCE and worth and not density.cheap:
+            return _draws(x, scored, log_proposal, 2 * goal, spent, rng)
+        if number >= SAMPLING.patience and worth and not cheap:
             # Chains would take hours over the same failures, and their answer would be as doubtful.
-            draws = _draws(x, log_density, log_proposal, 2 * goal, spent, rng)
-            if draws.diagnostics["failed_share"] > RIDDLED:
+            draws = _draws(x, scored, log_proposal, 2 * goal, spent, rng)
+            if draws.diagnostics["failed_share"] > SAMPLING.riddled:
                 return draws
         rounds.append((proposal, x, log_density))
         pooled = np.vstack([x for _, x, _ in rounds])
@@ -144,7 +136,7 @@ def importance_sample(
         if not weights.any():
             return Attempt(pooled[:0], proposal)
         proposal = proposal.refitted(pooled, weights, effective_size(weights), rng)
-        density.expect(proposal.centres)
-        if fitted or (number >= PATIENCE and worth < HOPELESS * len(x)):
+        density = density.near(proposal.centres)
+        if fitted or (number >= SAMPLING.patience and worth < SAMPLING.hopeless * len(x)):
             break
     return Attempt(pooled[resample(weights, 2000, rng)], proposal)

@@ -12,13 +12,9 @@ import numpy as np
 from ift.arrays import Bools, Floats
 from ift.errors import InferenceError
 from ift.inference.hooks import Progress
-from ift.inference.marginals.coordinates import Density
-from ift.inference.sampling.importance import Draws
+from ift.inference.sampling import Draws, Scores, Target
 from ift.inference.sampling.proposal import Proposal
-
-WORST_R_HAT = 1.05  # chains are many and short, which lifts R-hat by about chains / effective size
-OWN_DEGREES = 5.0
-SHORTEST_JUDGED, MOST_SWEEPS = 48, 3000
+from ift.inference.sampling.tuning import SAMPLING
 
 
 @dataclass
@@ -52,29 +48,26 @@ class Moves:
 
     def own_log_density(self, own: Floats) -> Floats:
         distance = (np.einsum("eij,nej->nei", self.own_inverse, own - self.own_centre) ** 2).sum(axis=2)
-        return -(OWN_DEGREES + own.shape[2]) / 2 * np.log1p(distance / OWN_DEGREES)
+        return -(SAMPLING.own_degrees + own.shape[2]) / 2 * np.log1p(distance / SAMPLING.own_degrees)
 
 
 class Walkers:
-    def __init__(self, density: Density, x: Floats, rng: np.random.Generator) -> None:
+    def __init__(self, density: Target, x: Floats, rng: np.random.Generator) -> None:
         self.density, self.rng = density, rng
-        self.x, self.terms = x, density(x)
+        self.x, (self.terms, self.latent) = x, density.score(x)
         self.evaluations = self.failures = self.near_moves = self.near_failures = 0
         self.strides = {"leading": 1.0, "own": 1.0, "hyper": 1.0}
         self.rates: dict[str, list[float]] = {name: [] for name in self.strides}
-        coordinates = density.coordinates
-        unknowns = coordinates.model.unknowns[: coordinates.model.shared]
-        self.hyper = [i for i, unknown in enumerate(unknowns) if not unknown.in_likelihood]
 
-    def _score(self, x: Floats, near: bool) -> Floats:
-        terms = self.density(x)
+    def _score(self, x: Floats, near: bool) -> Scores:
+        terms, _ = scores = self.density.score(x)
         failed = int(np.isnan(terms).any(axis=1).sum())
         self.evaluations, self.failures = self.evaluations + len(x), self.failures + failed
         self.near_moves, self.near_failures = (
             self.near_moves + near * len(x),
             self.near_failures + near * failed,
         )
-        return terms
+        return scores
 
     def _accepts(self, log_ratio: Floats, stride: str | None) -> Bools:
         accepted = np.log(self.rng.random(log_ratio.shape)) < log_ratio
@@ -83,12 +76,13 @@ class Walkers:
         return accepted
 
     def _propose(self, x: Floats, correction: Floats | float, stride: str | None) -> None:
-        terms = self._score(x, near=stride is not None)
+        terms, latent = self._score(x, near=stride is not None)
         accepted = self._accepts(terms.sum(axis=1) - self.terms.sum(axis=1) + correction, stride)
         self.x[accepted], self.terms[accepted] = x[accepted], terms[accepted]
+        self.latent[accepted] = latent[accepted]
 
     def _difference(self, history: Floats, stride: str) -> Floats:
-        """A symmetric step shaped like the posterior: the gap between two past draws, scaled."""
+        """A step shaped like the posterior: the gap between past draws (ter Braak and Vrugt, 2008)."""
         first, second = self.rng.integers(len(history), size=(2, len(self.x)))
         size = (
             self.strides[stride]
@@ -117,41 +111,32 @@ class Walkers:
             self._propose(moves.join(new, moves.own(self.x)), correction, "leading" if near else None)
         if moves.own_centre.size:
             self._move_own(moves, independent=number % 3 != 2)
-            if self.hyper and number % 2 == 0:
+            if len(self.density.coordinates.parents) and number % 2 == 0:
                 self._move_hierarchy(moves)
 
     def _move_own(self, moves: Moves, independent: bool) -> None:
         own, stride = moves.own(self.x), None if independent else "own"
         if independent:
-            radius = np.sqrt(OWN_DEGREES / self.rng.chisquare(OWN_DEGREES, (*own.shape[:2], 1)))
+            radius = np.sqrt(
+                SAMPLING.own_degrees / self.rng.chisquare(SAMPLING.own_degrees, (*own.shape[:2], 1))
+            )
             noise = self.rng.standard_normal(own.shape) * radius
             new = moves.own_centre + np.einsum("eij,nej->nei", moves.own_root, noise)
         else:
             new = own + self._difference(moves.own_history, "own")
         correction = independent * (moves.own_log_density(own) - moves.own_log_density(new))
         x = moves.join(self.x[:, : moves.leading], new)
-        terms = self._score(x, near=False)
+        terms, latent = self._score(x, near=False)
         accepted = self._accepts(terms[:, 1:] - self.terms[:, 1:] + correction, stride)
         moved = np.repeat(accepted, own.shape[2], axis=1)
         self.x[:, moves.leading :][moved] = x[:, moves.leading :][moved]
-        self.terms[:, 1:][accepted] = terms[:, 1:][accepted]
+        self.terms[:, 1:][accepted], self.latent[accepted] = terms[:, 1:][accepted], latent[accepted]
 
     def _move_hierarchy(self, moves: Moves) -> None:
         """Move the priors' parameters with each experiment kept at its quantile, to pass through funnels."""
-        coordinates = self.density.coordinates
-        model = coordinates.model
-        values, _, old_prior = coordinates.constrain(self.x)
-        x = self.x.copy()
-        x[:, self.hyper] += self._difference(moves.history[:, self.hyper], "hyper")
-        position = model.prior_position(coordinates.constrain(x)[0])
-        position[..., model.shared :] = model.prior_position(values)[..., model.shared :]
-        own = model.unconstrain(model.prior_quantile(position))[..., coordinates.own].reshape(len(x), -1)
-        # Far out in a prior's tail the quantile has too few digits to lead back.
-        kept = position[..., coordinates.own].reshape(len(x), -1)
-        sound = (np.isfinite(own) & (np.abs(kept - 0.5) < 0.5 - 1e-10)).all(axis=1)
-        x[:, coordinates.shared :] = own
-        x[~sound] = self.x[~sound]
-        self._propose(x, (old_prior - coordinates.constrain(x)[2])[:, 1:].sum(axis=1), "hyper")
+        coordinates, x = self.density.coordinates, self.x.copy()
+        x[:, coordinates.parents] += self._difference(moves.history[:, coordinates.parents], "hyper")
+        self._propose(*coordinates.recentred(self.x, x), "hyper")
 
     def adapt(self) -> None:
         """Tune the strides, and bring back chains that are stranded far below the rest."""
@@ -169,6 +154,7 @@ class Walkers:
         stranded = height < np.median(height[finite]) - 15 - 4 * np.sqrt(self.x.shape[1])
         donors = self.rng.choice(np.flatnonzero(~stranded), stranded.sum())
         self.x[stranded], self.terms[stranded] = self.x[donors], self.terms[donors]
+        self.latent[stranded] = self.latent[donors]
         self.near_moves = self.near_failures = 0
 
 
@@ -198,7 +184,7 @@ def _convergence(chains: Floats) -> tuple[float, float]:
 
 
 def mcmc_sample(
-    density: Density, moves: Moves, target: int, rng: np.random.Generator, progress: Progress, more: int = 1
+    density: Target, moves: Moves, target: int, rng: np.random.Generator, progress: Progress, more: int = 1
 ) -> Draws:
     """Phases of growing length, each with its moves refitted to the last, until one has converged.
 
@@ -209,37 +195,40 @@ def mcmc_sample(
     while True:
         walkers.adapt()
         phase: list[Floats] = []
-        planned, shortfall = min(length, SHORTEST_JUDGED), np.inf
+        latent = []
+        planned, shortfall = min(length, SAMPLING.shortest_judged), np.inf
         while len(phase) < planned:
             while len(phase) < planned:
                 walkers.sweep(moves, sweeps := sweeps + 1)
                 phase.append(walkers.x.copy())
+                latent.append(walkers.latent.copy())
                 progress("Sampling by Markov chains", min(worth / target, 1.0))
-            if length >= SHORTEST_JUDGED:
+            if length >= SAMPLING.shortest_judged:
                 r_hat, worth = _convergence(np.stack(phase))
-                shortfall = max(target / max(worth, 1.0), (r_hat - 1) / (WORST_R_HAT - 1))
-                if shortfall <= 1 and worth < more * target and sweeps < MOST_SWEEPS:
+                shortfall = max(target / max(worth, 1.0), (r_hat - 1) / (SAMPLING.worst_r_hat - 1))
+                if shortfall <= 1 and worth < more * target and sweeps < SAMPLING.most_sweeps:
                     planned = int(len(phase) * 1.1 * more * target / worth)
                 # Go on with these moves while the end is in sight, or until the phase has had its length.
                 if (
                     shortfall > 1
                     and len(phase) < (5 if shortfall < 3 else 1) * length
-                    and sweeps < MOST_SWEEPS
+                    and sweeps < SAMPLING.most_sweeps
                 ):
                     planned = int(len(phase) * min(1.15 * shortfall, 2))
-        if shortfall <= 1 or sweeps >= MOST_SWEEPS:
+        if shortfall <= 1 or sweeps >= SAMPLING.most_sweeps:
             break
         history = np.concatenate(phase[len(phase) // 3 :])
         history = history[rng.permutation(len(history))[:6000]]
         moves = _refit(moves, history, max(worth, len(history) / 8), rng)
-        density.expect(
+        walkers.density = walkers.density.near(
             moves.join(
                 moves.proposal.centres,
                 np.repeat(moves.own_centre[None], len(moves.proposal.centres), 0),
             )
         )
-        length = min(2 * length, MOST_SWEEPS // 2)
-    kept = np.stack(phase[:: max(len(phase) * density.batch // (6 * target), 1)], axis=1)
+        length = min(2 * length, SAMPLING.most_sweeps // 2)
+    every = max(len(phase) * density.batch // (6 * target), 1)
+    x, drawn = (np.concatenate(np.stack(part[::every], axis=1)) for part in (phase, latent))
     diagnostics = {
         "sampler": "mcmc",
         "effective_size": worth,
@@ -248,4 +237,4 @@ def mcmc_sample(
         "failed_solves": walkers.failures,
         "failed_share": walkers.near_failures / max(walkers.near_moves, 1),
     }
-    return Draws(kept.reshape(-1, kept.shape[2]), density.batch, diagnostics)
+    return Draws(x, drawn, density.batch, diagnostics)

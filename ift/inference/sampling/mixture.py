@@ -1,4 +1,4 @@
-"""A mixture of Student-t distributions, fitted to weighted draws, as a proposal."""
+"""A mixture of Student-t distributions, fitted to weighted draws, as a proposal (Cappé and others, 2008)."""
 
 from dataclasses import dataclass
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ift.arrays import Floats
-from ift.inference.marginals.coordinates import Peak
+from ift.inference.sampling import Gaussian
 from ift.inference.sampling.mixture import Mixture, log_sum
 from ift.inference.sampling.transport import Transport
 
@@ -29,10 +29,10 @@ class Proposal:
     first: Mixture | None = None  # the first mixture, if it had several parts, which refitting must not lose
 
     @classmethod
-    def around(cls, peaks: list[Peak], size: int) -> "Proposal":
+    def around(cls, peaks: list[Gaussian], size: int) -> "Proposal":
         """Over the first `size` coordinates, which are all of them or the shared ones."""
 
-        def root(peak: Peak) -> Floats:
+        def root(peak: Gaussian) -> Floats:
             return peak.covariance.colour(np.eye(size, len(peak.centre)))[:, :size].T
 
         parts = (len(peaks) == 1 and peaks[0].slices) or peaks

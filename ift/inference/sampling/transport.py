@@ -1,7 +1,8 @@
 """A triangular map that straightens curved ridges and opens funnels, fitted to weighted draws.
 
 Directions are taken widest first. Each is shifted and rescaled by smooth functions of the ones before it,
-since it is the poorly known directions that range far enough to bend the well known ones.
+since it is the poorly known directions that range far enough to bend the well known ones. Parno and
+Marzouk (2018) use such maps for sampling.
 """
 
 import itertools

@@ -1,26 +1,24 @@
-"""Levenberg-Marquardt on the path and the unknowns together, for a batch of starts."""
+"""Levenberg-Marquardt on the path and the unknowns together, for a batch of starts (Marquardt, 1963)."""
 
 from dataclasses import dataclass, fields
 from itertools import pairwise
 
 import numpy as np
 
-from ift.arrays import Bools, Floats
+from ift.arrays import Bools, Floats, Ints
 from ift.inference.collocation.kernels import row_kernels
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.system import joint_system, linearise_unknowns, on_rows
 from ift.inference.numerics.arrow import Arrow, hold
 from ift.inference.numerics.banded import BandedCholesky
+from ift.inference.numerics.newton import Quadratic, minimise
+from ift.inference.search.tuning import SEARCH
 
-LONGEST_STEP = 2.0  # in prior standard deviations
-NEGLIGIBLE_DAMPING = 1e-2
-MOST_CORRECTIONS = 4
-PATIENCE = 6  # iterations over which progress is judged
 FROZEN = 1e10  # multiplies the diagonal of coefficients that must not move
 
 
 @dataclass
-class Quadratic:
+class Fit:
     """The Gauss-Newton model of the energy at each point of a batch, with the path eliminated."""
 
     energy: Floats
@@ -29,7 +27,7 @@ class Quadratic:
     half_log_determinant: Floats  # of the path's matrix
     blocks: Floats  # (batch, experiments, unknowns, unknowns): the precision of u, as an arrow
 
-    def put(self, rows: np.ndarray, other: "Quadratic", chosen: Bools) -> None:
+    def put(self, rows: np.ndarray, other: "Fit", chosen: Bools) -> None:
         for field in fields(self):
             getattr(self, field.name)[rows] = getattr(other, field.name)[chosen]
 
@@ -38,7 +36,7 @@ class Quadratic:
 class Descent:
     path: Floats
     u: Floats
-    quadratic: Quadratic
+    fit: Fit
     converged: Bools
 
 
@@ -71,7 +69,7 @@ class _Linearisation:
         )
         blocks[broken], self.gradient[broken] = np.eye(u.shape[2]), 0.0
         physics = system.path.physics.sum(axis=1)
-        self.quadratic = Quadratic(
+        self.fit = Fit(
             np.where(broken, np.inf, energy),
             np.maximum(physics - self.path_gain, physics / 100),
             system.information,
@@ -85,7 +83,9 @@ class _Linearisation:
         """The steps in the path and in u, and the fall in energy that they promise."""
         u_step = np.where(path_only[:, None, None], 0.0, -self.covariance.solve(self.gradient))
         gain = self.path_gain - (u_step * self.gradient).sum(axis=(1, 2)) / 2
-        u_step /= np.maximum(np.abs(u_step).max(axis=(1, 2), initial=0) / LONGEST_STEP, 1)[:, None, None]
+        u_step /= np.maximum(np.abs(u_step).max(axis=(1, 2), initial=0) / SEARCH.longest_step, 1)[
+            :, None, None
+        ]
         right = self.whitened[:, 0].copy()
         for index, span in enumerate(self.spans):
             right[:, span] += (u_step[:, index, self.free][:, None] @ self.whitened[:, 1:, span])[:, 0]
@@ -109,77 +109,78 @@ def descend(mesh: Mesh, path: Floats, u: Floats, options: Options) -> Descent:
 
     Such a step is therefore judged only after a few corrections of the path alone.
     """
-    count = len(u)
-    trial_path, trial_u, path, u = path.copy(), u.copy(), path.copy(), u.copy()
-    damping, next_damping, corrections = np.zeros(count), np.zeros(count), np.zeros(count, int)
-    converged, rows, best = np.zeros(count, bool), np.arange(count), None
-    history, damped = [], np.zeros(count, bool)
-    for _ in range(options.most_iterations):
-        here = trial_path[rows]
-        linear = _Linearisation(mesh, here, trial_u[rows], options, damping[rows])
-        energy = linear.quadratic.energy
-        best = best or Quadratic(*(np.copy(getattr(linear.quadratic, f.name)) for f in fields(Quadratic)))
-        reference = best.energy[rows]
-        better = np.isfinite(energy) & (energy <= reference + 1e-12 * np.abs(reference))
-        correcting = (
-            ~better & (corrections[rows] < MOST_CORRECTIONS) & (energy - 1.02 * linear.path_gain < reference)
-        )
-        rejected = rows[~better & ~correcting]
-        path_step, u_step, gain = linear.step(correcting)
+    count, size = len(u), path[0].size
+    damping, next_damping = np.zeros((2, count))
+    converged, damped = np.zeros((2, count), bool)
+    best = Fit(np.full(count, np.inf), *(np.ones((count, *shape)) for shape in _fit_shapes(path, u)))
+    history: list[Floats] = []
 
-        moved = rows[better]
-        improved = rows[better & (energy < reference)]
-        best.put(moved, linear.quadratic, better)
-        path[moved], u[moved], damped[moved] = here[better], trial_u[moved], damping[moved] > 0
-        length = ((path_step / options.scales) ** 2).mean(axis=(1, 2, 3)) + (u_step**2).sum(axis=2).mean(
-            axis=1
-        )
-        # Enough damping to roughly halve the step, should it be rejected.
-        next_damping[moved] = (3 * damping[rows] + 2 * np.minimum(gain, 1e300) / (length + 1e-300))[better]
-        settled = better & (gain < options.tolerance)
-        converged[rows[settled]] = True
-        damping[improved] = np.where(damping[improved] > NEGLIGIBLE_DAMPING, damping[improved] / 5, 0.0)
+    def parts(x: Floats) -> tuple[Floats, Floats]:
+        return x[:, :size].reshape(-1, *path.shape[1:]), x[:, size:].reshape(-1, *u.shape[1:])
 
-        trial_path[rows], trial_u[rows] = here + path_step, trial_u[rows] + u_step
-        corrections[rows] = np.where(correcting, corrections[rows] + 1, 0)
-        trial_path[rejected], trial_u[rejected] = path[rejected], u[rejected]
-        damping[rejected] = next_damping[rejected] = np.maximum(next_damping[rejected], 4 * damping[rejected])
-        # A small promise means little while damping is what keeps it small.
-        throttled = rows[settled & (damping[rows] * length > 0.1 * gain) & (gain > 1e-3 * options.tolerance)]
-        converged[throttled] = False
-        rows = rows[~converged[rows] & np.isfinite(best.energy[rows])]
-        history.append(best.energy.copy())
-        if len(history) > PATIENCE:
-            behind = best.energy - min(best.energy.min(), options.best_known) - options.margin
-            rows = rows[(behind < 5 * (history[-1 - PATIENCE] - best.energy) + 1e-9)[rows]]
-        if not len(rows):
-            break
-    assert best is not None
+    def model(rows: Ints, x: Floats) -> Quadratic:
+        linear = _Linearisation(mesh, *parts(x), options, damping[rows])
+
+        def advance(better: Bools, correcting: Bools) -> tuple[Floats, Bools]:
+            path_step, u_step, gain = linear.step(correcting)
+            moved, rejected = rows[better], rows[~better & ~correcting]
+            improved = rows[linear.fit.energy < best.energy[rows]]
+            best.put(moved, linear.fit, better)
+            damped[moved] = damping[moved] > 0
+            length = ((path_step / options.scales) ** 2).mean(axis=(1, 2, 3)) + (u_step**2).sum(2).mean(1)
+            # Enough damping to roughly halve the step, should it be rejected.
+            next_damping[moved] = (3 * damping[rows] + 2 * np.minimum(gain, 1e300) / (length + 1e-300))[
+                better
+            ]
+            damping[improved] *= (damping[improved] > SEARCH.negligible_damping) / 5
+            damping[rejected] = next_damping[rejected] = np.maximum(next_damping, 4 * damping)[rejected]
+            # A small promise means little while damping is what keeps it small.
+            throttled = (damping[rows] * length > 0.1 * gain) & (gain > 1e-3 * options.tolerance)
+            converged[rows] = better & (gain < options.tolerance) & ~throttled
+            history.append(best.energy.copy())
+            stop = converged.copy()
+            if len(history) > SEARCH.patience:
+                behind = best.energy - min(best.energy.min(), options.best_known) - options.margin
+                stop |= ~(behind < 5 * (history[-1 - SEARCH.patience] - best.energy) + 1e-9)
+            return _joined(path_step, u_step), stop[rows]
+
+        return Quadratic(linear.fit.energy, advance, linear.fit.energy - 1.02 * linear.path_gain)
+
+    path, u = parts(minimise(model, _joined(path, u), options.most_iterations, SEARCH.corrections, retreat=0))
     if (rows := np.flatnonzero(damped & (best.energy < best.energy.min() + options.margin))).size:
         # Damping would spoil the determinants.
-        plain = _Linearisation(mesh, path[rows], u[rows], options, np.zeros(len(rows))).quadratic
+        plain = _Linearisation(mesh, path[rows], u[rows], options, np.zeros(len(rows))).fit
         best.put(rows[np.isfinite(plain.energy)], plain, np.isfinite(plain.energy))
     return Descent(path, u, best, converged)
 
 
+def _joined(path: Floats, u: Floats) -> Floats:
+    return np.hstack([path.reshape(len(u), -1), u.reshape(len(u), -1)])
+
+
+def _fit_shapes(path: Floats, u: Floats) -> list[tuple[int, ...]]:
+    return [(), path.shape[-1:], (), (*u.shape[1:], u.shape[2])]
+
+
 def fit_noise(mesh: Mesh, path: Floats, u: Floats, centre: Floats | None = None) -> Floats:
     """u with the noise parameters at their mode for fixed paths, or fixed `centre`s of the observations."""
-    model, states = mesh.problem.model, path.shape[-1]
-    held = np.array([unknown.role != "noise" for unknown in model.unknowns], bool)
-    for _ in range(0 if held.all() else 40):
-        unknowns = linearise_unknowns(mesh, u)
-        outputs = on_rows(row_kernels(model).joint, mesh, path, unknowns.values, centre)[1:]
-        gradient, matrix = (mesh.rows.by_experiment(np.nan_to_num(x, posinf=0, neginf=0)) for x in outputs)
+    shared, states, held = mesh.problem.model.shared, path.shape[-1], ~mesh.problem.having("noise")
+
+    def model(rows: Ints, u: Floats) -> Quadratic:
+        unknowns, kernel = linearise_unknowns(mesh, u), row_kernels(mesh.problem.model).joint
+        outputs = on_rows(kernel, mesh, path[rows], unknowns.values, centre)
+        misfit, gradient, matrix = (
+            mesh.rows.by_experiment(np.nan_to_num(x, posinf=0, neginf=0)) for x in outputs
+        )
         slope = unknowns.values_slope
         gradient = (gradient[:, :, None, states:] @ slope)[:, :, 0] + unknowns.gradient
         matrix = slope.swapaxes(-1, -2) @ matrix[..., states:, states:] @ slope + unknowns.matrix
         gradient = np.where(held, 0.0, np.nan_to_num(gradient))
-        covariance = Arrow.from_precision(hold(np.nan_to_num(matrix), held, model.shared), model.shared)
-        step = -covariance.solve(gradient)
+        step = -Arrow.from_precision(hold(np.nan_to_num(matrix), held, shared), shared).solve(gradient)
         # A step may change a noise parameter by about a factor e, however wide its prior.
         relative = np.abs(np.einsum("...ii->...i", slope) / (np.abs(unknowns.values) + 1e-300))
         longest = 1 / np.nan_to_num(relative).clip(1, 20)
-        u = u + np.clip(np.nan_to_num(step), -longest, longest)
-        if not np.any(-(step * gradient).sum(axis=(1, 2)) > 0.2):
-            break
-    return u
+        move, settled = np.clip(np.nan_to_num(step), -longest, longest), -(step * gradient).sum((1, 2)) < 0.02
+        return Quadratic(misfit.sum(axis=1) + unknowns.energy, lambda better, _: (move, better & settled))
+
+    return u if held.all() else minimise(model, u, 40)

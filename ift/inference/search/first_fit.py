@@ -1,6 +1,5 @@
 """The search alone, for engines that need a starting point or the states' scales."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +7,12 @@ import numpy as np
 from ift.arrays import Floats
 from ift.inference.collocation.element import default_degree, spline_element
 from ift.inference.collocation.mesh import Mesh
+from ift.inference.collocation.system import point_at
 from ift.inference.hooks import silent
 from ift.inference.numerics.environment import quiet_numerics
 from ift.inference.problem import Problem
-from ift.inference.search.ladder import Search
-from ift.inference.search.starts import given_scales
+from ift.inference.search.ladder import LadderSearch
+from ift.inference.search.scales import given_scales
 from ift.settings.structured import Structured
 
 
@@ -27,13 +27,16 @@ def first_fit(problem: Problem, seed: int) -> FirstFit:
     """The best mode when the ODE is trusted."""
     with quiet_numerics():
         mesh = Mesh.coarsest(problem, spline_element(default_degree(len(problem.model.states))))
-        search = Search(mesh, math.inf, Structured(), np.random.default_rng(seed), silent)
-        search.run()
-        mode = search.rivals()[0]
+        found = LadderSearch(mesh, Structured.starts, Structured.max_knots).find(
+            np.random.default_rng(seed), silent
+        )
+        mode = found.rivals()[0]
         reported = (problem.timeline(run).reported_times() for run in problem.experiments)
         times = tuple(map(np.union1d, mode.mesh.knots, reported))
         paths = tuple(mode.mesh.at(mode.path[None], index, when)[0] for index, when in enumerate(times))
-        return FirstFit(search.point(mode.path[None], mode.u[None], 1).values[0], search.scales, times, paths)
+        return FirstFit(
+            point_at(mode.mesh, mode.path[None], mode.u[None]).values[0], found.scales, times, paths
+        )
 
 
 def state_scales(problem: Problem, seed: int) -> Floats:

@@ -1,137 +1,121 @@
 """Finding the modes: waves of starts climb a ladder of β, merging when they meet.
 
 At small β the path stays with the data and the energy has few minima. Each rung starts from the one below, so
-the path is drawn towards a solution of the ODE without ever being solved for.
+the path is drawn towards a solution of the ODE without ever being solved for. This is the annealing of
+Ye and others (2015), and the rising penalty of Ramsay and others (2007).
 """
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ift.arrays import Floats
+from ift.arrays import Bools, Floats
 from ift.errors import InferenceError
-from ift.inference.checks.residuals import error_correlation
-from ift.inference.collocation.kernels import row_kernels, unknown_kernels
+from ift.inference.collocation.kernels import row_kernels
+from ift.inference.collocation.knots import pieces_needed
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.partition import log_partition
-from ift.inference.collocation.refinement import pieces_needed
-from ift.inference.collocation.system import Point, on_rows
+from ift.inference.collocation.system import on_rows, point_at
 from ift.inference.hooks import Progress
 from ift.inference.numerics.arrow import Arrow
-from ift.inference.search.descent import Options, descend, fit_noise
+from ift.inference.search.descent import Descent, Options, descend, fit_noise
 from ift.inference.search.domain import descend_inside
-from ift.inference.search.modes import Climber, Lineage, Mode, modes_of, twin_of
-from ift.inference.search.starts import Starter, Starts, given_scales, scale_of
-from ift.settings.structured import Structured
-
-MOST_WAVES = 8
-ENOUGH_HITS = 3  # a best mode that few starts reach suggests a better one that none has
-RIVAL_MARGIN = 12.0  # nats of evidence within which a mode matters
-SUSPECT_CORRELATION = 0.3  # of successive errors
-NEARLY_SOLVED = 3.0  # nats of βH
-MOST_RUNGS = 24
-BATCH_NUMBERS = 4e7  # caps the memory of one batch of starts
+from ift.inference.search.modes import Found, Ladder, Mode
+from ift.inference.search.scales import RecordScales, given_scales, scale_of
+from ift.inference.search.starts import Starter, Starts
+from ift.inference.search.streaks import error_correlation
+from ift.inference.search.tuning import SEARCH
 
 
-class Search:
-    """`target` is the last β: a number, or inf for as far as makes a difference."""
+@dataclass(frozen=True)
+class LadderSearch:
+    coarsest: Mesh
+    starts: int  # in a wave
+    most_knots: int  # 0 keeps the coarsest mesh
+    last_beta: float = math.inf  # inf is as far as makes a difference
+    first_beta: float | None = None
+    learning: bool = False
 
-    def __init__(
-        self, coarsest: Mesh, target: float, guide: Structured, rng: np.random.Generator, progress: Progress
-    ) -> None:
-        self.coarsest = self.mesh = coarsest
-        self.problem, self.model = coarsest.problem, coarsest.problem.model
-        self.target, self.guide, self.progress = target, guide, progress
-        self.adaptive = coarsest.element.collocates
-        self.starter = Starter(self.problem, rng)
-        self.held = np.array([unknown.role != "location" for unknown in self.model.unknowns], bool)
-        self.scales = given_scales(self.problem)
-        self.lineages: list[Lineage] = []
-        self.finishers: list[Climber] = []
-        self.starts = 0
-        runs = self.problem.experiments
-        self.span = float(np.mean([run.end - run.start for run in runs]))
-        self.gap = float(
-            np.median(np.concatenate([np.diff(np.union1d(run.times, run.start)) for run in runs]))
-        )
-        self.observations = sum(int(np.isfinite(run.measured).sum()) for run in runs)
-
-    # The scales of β.
-
-    def rigid_beta(self, information: float) -> float:
-        """The β at which the drift that the prior allows over a record is well below what data can see."""
-        return 10 * self.span * information / len(self.problem.experiments)
-
-    def tolerance(self, information: float) -> float:
-        """The error allowed on an element, in scaled units: a fifth of the noise."""
-        return float(np.clip(0.2 * math.sqrt(self.observations / information), 1e-9, 0.02))
-
-    def point(self, path: Floats, u: Floats, beta: float) -> Point:
-        values = unknown_kernels(self.model).plain(u.shape[:2], u, self.problem.start_known)[0]
-        return Point(path, values, np.tile(2 * beta / self.scales**2, (len(u), 1)))
-
-    # Waves.
-
-    def run(self, learning: bool = False, first_beta: float | None = None) -> None:
-        """With `learning`, a mode is judged at its own best β and not at the last."""
-        unsettled = np.isnan(self.scales)
-        for wave in range(MOST_WAVES):
-            self.progress("Searching for modes", None)
-            _, own, states = self.mesh.path_shape
-            size = len(self.mesh) * (own * states + len(self.held)) * ((own + 1) * states + len(self.held))
-            count = int(np.clip(BATCH_NUMBERS // size, ENOUGH_HITS, self.guide.starts))
-            through_data = wave % 2 == 0
-            starts = (self.starter.from_data if through_data else self.starter.from_priors)(self.mesh, count)
-            self.starts += count
-            if np.isnan(self.scales).any():
-                self.scales = np.where(unsettled, self._sizes(starts.path[count // 2 :]), self.scales)
-            firmness = (0.1, 10, 1, 100, 0.01, 1, 10, 0.1)[wave]
-            self._climb(starts, [Lineage() for _ in range(count)], through_data, firmness, first_beta)
-            if self.finishers and unsettled.any():
-                self._settle_scales(unsettled, learning)
-                unsettled[:] = False
-            if not self.finishers:
+    def find(self, rng: np.random.Generator, progress: Progress) -> Found:
+        starter = Starter(self.coarsest.problem, rng)
+        ascent, tried = _Ascent(self, starter), 0
+        unsettled = np.isnan(ascent.scales)
+        for wave, firmness in enumerate(SEARCH.firmness):
+            progress("Searching for modes", None)
+            knots, own, states = ascent.mesh.path_shape
+            size = knots * (own * states + len(ascent.held)) * ((own + 1) * states + len(ascent.held))
+            count = int(np.clip(SEARCH.batch_numbers // size, SEARCH.enough_hits, self.starts))
+            through_data, full, tried = wave % 2 == 0, count == self.starts, tried + count
+            starts = (starter.from_data if through_data else starter.from_priors)(ascent.mesh, count)
+            if np.isnan(ascent.scales).any():
+                ascent.scales = np.where(unsettled, _sizes(starts.path[count // 2 :]), ascent.scales)
+            ascent.climb(starts, [Lineage() for _ in range(count)], through_data, firmness, self.first_beta)
+            if not ascent.finishers:
                 continue
-            explored = wave > 0 or self.starter.measured.all() or count < self.guide.starts
-            suspect = not learning and wave < 3 and self.misfit() > RIVAL_MARGIN
-            suspect |= count == self.guide.starts and self.error_correlation(learning) > SUSPECT_CORRELATION
-            enough = ENOUGH_HITS - (count < self.guide.starts)  # starts are dear when few fit in a batch
-            if explored and not suspect and self.best(learning)[0].hits >= enough:
-                return
-        if not self.finishers:
+            if unsettled.any():
+                ascent.settle_scales(unsettled)
+                unsettled[:] = False
+            if not ascent.finishers:
+                continue
+            found = ascent.found(tried)
+            ladder, mode = found.best(self.learning)
+            explored = wave > 0 or starter.measured.all() or not full
+            suspect = (
+                not self.learning and wave < SEARCH.suspect_waves and found.misfit() > SEARCH.rival_margin
+            )
+            suspect |= full and error_correlation(mode) > SEARCH.suspect_correlation
+            # Starts are dear when few fit in a batch.
+            if explored and not suspect and ladder.hits >= SEARCH.enough_hits - (not full):
+                break
+        if not ascent.finishers:
             raise InferenceError(
-                f"none of {self.starts} starts gave a finite posterior density. Check that the equations "
+                f"none of {tried} starts gave a finite posterior density. Check that the equations "
                 "and observations are defined near the data and for typical values of the priors "
                 "(check=true shows both)."
             )
+        return ascent.found(tried)
 
-    def best(self, learning: bool) -> Climber:
-        rungs = [(lineage, mode) for lineage in self.lineages for mode in lineage.rungs.values()]
-        lineage, mode = max(rungs if learning else self.finishers, key=lambda pair: pair[1].evidence)
-        return lineage, mode
 
-    def rivals(self) -> list[Mode]:
-        """The modes at the last β that carry weight, the best first."""
-        modes = sorted((mode for _, mode in self.finishers), key=lambda mode: -mode.evidence)
-        return [mode for mode in modes if mode.evidence > modes[0].evidence - RIVAL_MARGIN]
+@dataclass(eq=False)
+class Lineage:
+    """A `Ladder` in the making: one start, and those that merged into it."""
 
-    def misfit(self) -> float:
-        """By how many nats the data prefer some smaller β to the last."""
-        return self.best(True)[1].evidence - self.best(False)[1].evidence
+    hits: int = 1
+    rungs: dict[float, Mode] = field(default_factory=dict)
 
-    def error_correlation(self, learning: bool) -> float:
-        mode = self.best(learning)[1]
-        return error_correlation(mode.mesh, self.point(mode.path[None], mode.u[None], mode.beta))
+    def absorb(self, other: "Lineage") -> None:
+        self.hits += other.hits
+        for beta, mode in other.rungs.items():
+            if beta not in self.rungs or mode.evidence > self.rungs[beta].evidence + 1:
+                self.rungs[beta] = mode
 
-    def _sizes(self, paths: Floats) -> Floats:
-        scales = [[scale_of(state) for state in path[:, 0].T] for path in paths]
-        return np.quantile(scales, 0.5, axis=0, method="lower")
 
-    def _settle_scales(self, unsettled: np.ndarray, learning: bool) -> None:
+Climber = tuple[Lineage, Mode]
+
+
+class _Ascent:
+    """The working state of one search, which no one else sees."""
+
+    def __init__(self, search: LadderSearch, starter: Starter) -> None:
+        self.search, self.starter, self.mesh, self.target = search, starter, search.coarsest, search.last_beta
+        self.model, self.record = starter.model, RecordScales.of(starter.problem)
+        self.held, self.scales = ~starter.problem.having("location"), given_scales(starter.problem)
+        self.lineages: list[Lineage] = []
+        self.finishers: list[Climber] = []
+
+    def found(self, tried: int) -> Found:
+        every = dict.fromkeys([*self.lineages, *(lineage for lineage, _ in self.finishers)])
+        ladders = {
+            one: Ladder(one.hits, tuple(map(one.rungs.__getitem__, sorted(one.rungs)))) for one in every
+        }
+        finishers = tuple((ladders[lineage], mode) for lineage, mode in self.finishers)
+        return Found(self.mesh, self.scales, self.record, tried, tuple(ladders.values()), finishers)
+
+    def settle_scales(self, unsettled: Bools) -> None:
         """Scales of hidden states come from the first fit, and β means nothing until they are fixed."""
-        before = self.scales
-        self.scales = np.where(unsettled, self._sizes(self.best(learning)[1].path[None]), before)
+        before, learning = self.scales, self.search.learning
+        self.scales = np.where(unsettled, _sizes(self.found(0).best(learning)[1].path[None]), before)
         survivors = [(lineage.hits, mode) for lineage, mode in self.finishers]
         if learning:
             survivors = [
@@ -142,28 +126,31 @@ class Search:
         starts = Starts(
             path, fit_noise(self.mesh, path, np.stack([m.u for _, m in survivors]), self.starter.centres)
         )
-        self._climb(starts, [Lineage(hits) for hits, _ in survivors], False, 1, None)
+        self.climb(starts, [Lineage(hits) for hits, _ in survivors], False, 1, None)
 
-    # The ladder.
-
-    def _climb(
+    def climb(
         self, starts: Starts, lineages: list[Lineage], match_slopes: bool, firmness: float, beta: float | None
     ) -> None:
-        """The first rung lets the path drift by the noise over √firmness between measurements."""
         path, u = starts
         states = len(self.scales)
-        curvature = on_rows(row_kernels(self.model).joint, self.mesh, path, self.point(path, u, 1).values)[2]
+        curvature = on_rows(
+            row_kernels(self.model).joint, self.mesh, path, point_at(self.mesh, path, u).values
+        )[2]
         informations = np.einsum("brii,i->b", curvature[..., :states, :states], self.scales**2)
         informations = informations[np.isfinite(informations) & (informations > 0)]
-        information = float(np.median(informations)) if len(informations) else 100.0 * self.observations
-        beta = beta or 10.0 ** round(math.log10(firmness * self.gap * information / (2 * self.observations)))
+        information = (
+            float(np.median(informations)) if len(informations) else 100.0 * self.record.measurements
+        )
+        beta = beta or 10.0 ** round(
+            math.log10(firmness * self.record.gap * information / (2 * self.record.measurements))
+        )
         beta = min(beta, self.target)
         if match_slopes and self.starter.measured.any():
             lineages, (path, u) = self._match_slopes(starts, lineages, beta)
         below: list[Climber] = []
-        for rung in range(MOST_RUNGS):
-            rigid = self.rigid_beta(information)
-            modes = self._rung(path, u, beta, refit_noise=beta >= 1e-4 * rigid)
+        for rung in range(SEARCH.most_rungs):
+            rigid = self.record.rigid_beta(information)
+            modes = self._rung(path, u, beta, refit_noise=beta >= SEARCH.stiff_enough * rigid)
             alive = self._merge(list(zip(lineages, modes, strict=True)), beta)
             alive = [(lineage, mode) for lineage, mode in alive if not self._stalled(lineage, mode)]
             if math.isinf(self.target) and below and self._lost_precision(below[0][1], alive):
@@ -177,9 +164,9 @@ class Search:
                 return
             leader = alive[0][1]
             information = leader.information
-            rigid_now = self.rigid_beta(information)
-            solved = beta >= rigid_now / 10 and (leader.physics < 0.1 or beta >= 1e3 * rigid_now)
-            if beta >= self.target or (solved and math.isinf(self.target)) or rung == MOST_RUNGS - 1:
+            rigid_now = self.record.rigid_beta(information)
+            solved = beta >= rigid_now / 10 and (leader.physics < SEARCH.solved or beta >= 1e3 * rigid_now)
+            if beta >= self.target or (solved and math.isinf(self.target)) or rung == SEARCH.most_rungs - 1:
                 self._finish(alive)
                 return
             lineages, (path, u) = _onward(alive)
@@ -195,10 +182,10 @@ class Search:
         for state, is_measured in zip(self.model.states, measured, strict=True):
             held[[state.initial_index] if is_measured and state.initial_index is not None else []] = True
         found = descend_inside(self.mesh, *starts, Options(beta, self.scales, held, measured, 1.0))
-        modes = modes_of(self.mesh, found, beta, -found.quadratic.energy, self.scales)
+        modes = _modes_of(self.mesh, found, beta, -found.fit.energy, self.scales)
         distinct: list[Climber] = []
         for lineage, mode in zip(lineages, modes, strict=True):
-            if twin := twin_of(mode, distinct, ~held):
+            if twin := _twin_of(mode, distinct, ~held):
                 twin.absorb(lineage)
             else:
                 distinct.append((lineage, mode))
@@ -210,45 +197,44 @@ class Search:
             beta, self.scales, self.held, margin=self._margin(), best_known=self._leading(np.inf, beta)
         )
         found = descend_inside(self.mesh, path, u, options)
-        for _ in range(8 if self.adaptive else 0):
-            energy = found.quadratic.energy
+        for _ in range(SEARCH.most_refinements if self.search.most_knots else 0):
+            energy = found.fit.energy
             near = energy < self._leading(energy.min(), beta) + self._margin()
             if not near.any():
                 break
-            information = float(found.quadratic.information[energy.argmin()] @ self.scales**2) + 1e-300
-            point = self.point(found.path[near], found.u[near], beta)
-            pieces = pieces_needed(self.mesh, point, self.scales, self.tolerance(information))
-            limit = min(self.guide.max_knots, 4 * len(self.coarsest) + 4000)
+            information = float(found.fit.information[energy.argmin()] @ self.scales**2) + 1e-300
+            point = point_at(self.mesh, found.path[near], found.u[near], beta, self.scales)
+            pieces = pieces_needed(self.mesh, point, self.scales, self.record.tolerance(information))
+            limit = min(self.search.most_knots, 4 * len(self.search.coarsest) + 4000)
             if pieces.max() < 1.5 or pieces.sum() > limit:
                 break
-            old, self.mesh = self.mesh, self.mesh.redistributed(1.1 * pieces, self.coarsest)
+            old, self.mesh = self.mesh, self.mesh.redistributed(1.1 * pieces, self.search.coarsest)
             found = descend_inside(self.mesh, self.mesh.adopt(old, found.path), found.u, options)
-        if refit_noise and any(unknown.role == "noise" for unknown in self.model.unknowns):
+        if refit_noise and self.mesh.problem.having("noise").any():
             found = descend(self.mesh, found.path, fit_noise(self.mesh, found.path, found.u), options)
-        quadratic = found.quadratic
+        fit = found.fit
         evidence = (
-            Arrow.from_precision(quadratic.blocks, self.model.shared).log_volume()
-            - quadratic.energy
-            - quadratic.half_log_determinant
-            - log_partition(self.mesh, self.point(found.path, found.u, beta)).sum(axis=1)
+            Arrow.from_precision(fit.blocks, self.model.shared).log_volume()
+            - fit.energy
+            - fit.half_log_determinant
+            - log_partition(self.mesh, point_at(self.mesh, found.path, found.u, beta, self.scales)).sum(
+                axis=1
+            )
         )
         evidence = np.nan_to_num(evidence, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
-        return modes_of(self.mesh, found, beta, evidence, self.scales)
-
-    def near_limit(self, mode: Mode) -> bool:
-        """Whether the mode's β is large enough for the evidence to have levelled off."""
-        return mode.beta >= self.rigid_beta(mode.information) / 100
+        return _modes_of(self.mesh, found, beta, evidence, self.scales)
 
     def _lost_precision(self, below: Mode, alive: list[Climber]) -> bool:
         """Once the path all but solves the ODE the evidence is level, unless rounding swamps the data."""
-        level = below.physics < 1 and self.near_limit(below)
-        return level and bool(alive) and abs(alive[0][1].evidence - below.evidence) > 10
+        level = below.physics < 1 and self.record.near_limit(below.beta, below.information)
+        return level and bool(alive) and abs(alive[0][1].evidence - below.evidence) > SEARCH.level_evidence
 
     def _stalled(self, lineage: Lineage, mode: Mode) -> bool:
         """The path has stopped moving, far from any solution, so that βH merely grows with β."""
         below = [lineage.rungs[beta].physics for beta in sorted(lineage.rungs) if beta < mode.beta]
-        growing = len(below) > 1 and mode.physics > 7 * below[-1] > 49 * below[-2]
-        return growing and not mode.converged and mode.physics > 10 * self.observations + 1000
+        rate = SEARCH.stalled_growth
+        growing = len(below) > 1 and mode.physics > rate * below[-1] > rate**2 * below[-2]
+        return growing and not mode.converged and mode.physics > 10 * self.record.measurements + 1000
 
     def _leading(self, energy: float, beta: float) -> float:
         """The energy to keep up with. Earlier waves count for less where their knots or noise may differ."""
@@ -261,7 +247,7 @@ class Search:
 
     def _margin(self) -> float:
         """How far behind the leader a start may fall and still be followed."""
-        return 30 + 0.1 * self.observations
+        return 30 + 0.1 * self.record.measurements
 
     def _merge(self, pairs: list[Climber], beta: float) -> list[Climber]:
         """Drop starts that failed, fell far behind, or reached a mode that is already known."""
@@ -269,7 +255,7 @@ class Search:
         pairs = sorted((pair for pair in pairs if np.isfinite(pair[1].evidence)), key=lambda p: p[1].energy)
         alive: list[Climber] = []
         for lineage, mode in pairs:
-            if twin := twin_of(mode, known + alive, ~self.held):
+            if twin := _twin_of(mode, known + alive, ~self.held):
                 self._absorb(twin, lineage)
             elif mode.energy < self._leading(pairs[0][1].energy, beta) + self._margin():
                 lineage.rungs[beta] = mode
@@ -285,20 +271,20 @@ class Search:
         for lineage, mode in alive:
             options = Options(mode.beta, self.scales, self.held, tolerance=0.01)
             found = descend(mode.mesh, mode.path[None], mode.u[None], options)
-            quadratic = found.quadratic
-            evidence = mode.evidence + mode.energy - quadratic.energy[0]
+            fit = found.fit
+            evidence = mode.evidence + mode.energy - fit.energy[0]
             mode = replace(
                 mode,
                 path=found.path[0],
                 u=found.u[0],
-                energy=quadratic.energy[0],
-                physics=quadratic.physics[0],
+                energy=fit.energy[0],
+                physics=fit.physics[0],
                 evidence=evidence,
-                blocks=quadratic.blocks[0],
+                blocks=fit.blocks[0],
                 converged=found.converged[0],
             )
             lineage.rungs[mode.beta] = mode
-            if twin := twin_of(mode, self.finishers, ~self.held):
+            if twin := _twin_of(mode, self.finishers, ~self.held):
                 self._absorb(twin, lineage)
             else:
                 self.finishers.append((lineage, mode))
@@ -306,7 +292,7 @@ class Search:
 
 def _broke(below: Mode, mode: Mode) -> bool:
     """Whether rounding ended the climb of a path that nearly solves the ODE."""
-    return below.physics < NEARLY_SOLVED and not np.isfinite(mode.evidence)
+    return below.physics < SEARCH.nearly_solved and not np.isfinite(mode.evidence)
 
 
 def _onward(climbers: list[Climber]) -> tuple[list[Lineage], Starts]:
@@ -314,3 +300,29 @@ def _onward(climbers: list[Climber]) -> tuple[list[Lineage], Starts]:
     return list(lineages), Starts(
         np.stack([mode.path for mode in modes]), np.stack([mode.u for mode in modes])
     )
+
+
+def _sizes(paths: Floats) -> Floats:
+    return np.quantile(
+        [[scale_of(state) for state in path[:, 0].T] for path in paths], 0.5, 0, method="lower"
+    )
+
+
+def _modes_of(mesh: Mesh, found: Descent, beta: float, evidence: Floats, scales: Floats) -> list[Mode]:
+    fit = found.fit
+    information = np.maximum(fit.information @ scales**2, 1e-6)
+    columns = (
+        found.path,
+        found.u,
+        fit.energy,
+        fit.physics,
+        evidence,
+        fit.blocks,
+        information,
+        found.converged,
+    )
+    return [Mode(mesh, path, u, beta, *rest) for path, u, *rest in zip(*columns, strict=True)]
+
+
+def _twin_of(mode: Mode, others: list[Climber], moving: Bools) -> Lineage | None:
+    return next((lineage for lineage, seen in others if seen.matches(mode, moving)), None)

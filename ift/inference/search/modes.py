@@ -1,26 +1,33 @@
-"""The modes that the search finds, and the record of which starts led to them."""
+"""What a search returns. Nothing here changes once it is made."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from ift.arrays import Bools, Floats
 from ift.inference.collocation.mesh import Mesh
-from ift.inference.search.descent import Descent
+from ift.inference.search.scales import RecordScales
+from ift.inference.search.tuning import SEARCH
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
+    """A joint mode of the path and the unknowns at one β, with the noise and the spreads of priors held."""
+
     mesh: Mesh
     path: Floats
     u: Floats  # (experiments, unknowns)
     beta: float
     energy: float
     physics: float
-    evidence: float  # Laplace's, with the noise and the spreads of priors held
+    evidence: float  # Laplace's
     blocks: Floats  # the precision of u, as an arrow
     information: float  # the data's total precision about the path, in scaled units
     converged: bool
+
+    def __post_init__(self) -> None:
+        for array in (self.path, self.u, self.blocks):
+            array.setflags(write=False)
 
     def matches(self, other: "Mode", moving: Bools) -> bool:
         gap = (self.u - other.u) * moving
@@ -28,30 +35,31 @@ class Mode:
         return bool(distance < 2 + 0.1 * gap.size and abs(self.energy - other.energy) < 2 + 0.1 * gap.size)
 
 
-def modes_of(mesh: Mesh, found: Descent, beta: float, evidence: Floats, scales: Floats) -> list[Mode]:
-    quadratic = found.quadratic
-    information = np.maximum(quadratic.information @ scales**2, 1e-6)
-    columns = (quadratic.energy, quadratic.physics, evidence, quadratic.blocks, information, found.converged)
-    rows = zip(found.path, found.u, zip(*columns, strict=True), strict=True)
-    return [Mode(mesh, path, u, beta, *rest) for path, u, rest in rows]
+@dataclass(frozen=True, eq=False)
+class Ladder:
+    hits: int  # the starts that led to it
+    rungs: tuple[Mode, ...]  # as β rises
 
 
-@dataclass(eq=False)
-class Lineage:
-    """One start, and those that merged into it."""
+@dataclass(frozen=True, eq=False)
+class Found:
+    mesh: Mesh  # the finest that any mode needed
+    scales: Floats
+    record: RecordScales
+    starts: int
+    ladders: tuple[Ladder, ...]
+    finishers: tuple[tuple[Ladder, Mode], ...]  # those that reached the last β, with their modes there
 
-    hits: int = 1
-    rungs: dict[float, Mode] = field(default_factory=dict)
+    def best(self, learning: bool) -> tuple[Ladder, Mode]:
+        """With `learning`, a mode is judged at its own best β and not at the last."""
+        rungs = [(ladder, mode) for ladder in self.ladders for mode in ladder.rungs]
+        return max(rungs if learning else self.finishers, key=lambda pair: pair[1].evidence)
 
-    def absorb(self, other: "Lineage") -> None:
-        self.hits += other.hits
-        for beta, mode in other.rungs.items():
-            if beta not in self.rungs or mode.evidence > self.rungs[beta].evidence + 1:
-                self.rungs[beta] = mode
+    def rivals(self) -> list[Mode]:
+        """The modes at the last β that carry weight, the best first."""
+        modes = sorted((mode for _, mode in self.finishers), key=lambda mode: -mode.evidence)
+        return [mode for mode in modes if mode.evidence > modes[0].evidence - SEARCH.rival_margin]
 
-
-Climber = tuple[Lineage, Mode]
-
-
-def twin_of(mode: Mode, others: list[Climber], moving: Bools) -> Lineage | None:
-    return next((lineage for lineage, seen in others if seen.matches(mode, moving)), None)
+    def misfit(self) -> float:
+        """By how many nats the data prefer some smaller β to the last."""
+        return float(self.best(True)[1].evidence - self.best(False)[1].evidence)

@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ift.arrays import Bools, Floats
+from ift.arrays import Floats
 from ift.inference.collocation.kernels import unknown_kernels
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.problem import Problem
 from ift.inference.search.descent import fit_noise
+from ift.inference.search.scales import measured_states
 from ift.inference.solver.flow import SOLVER_LANES, Flow
 
 # A value predicted from its neighbours misses by more than the noise, so such residuals are shrunk.
@@ -34,35 +35,6 @@ def smooth(values: Floats) -> tuple[Floats, Floats]:
     widths = [width for width in (0.4, 1, 2, 4, 8, 16, 32) if width <= len(values) / 6]
     width = min(widths, key=lambda width: float(np.abs(mean(width, 0.0) - values).mean()))
     return mean(width, 1.0), mean(width, 0.0)
-
-
-def measured_states(problem: Problem) -> Bools:
-    """The states that some column measures directly, in every experiment."""
-    measured = np.zeros(len(problem.model.states), bool)
-    for column, observation in enumerate(problem.model.observations):
-        if observation.state is not None:
-            counts = [np.isfinite(run.measured[:, column]).sum() for run in problem.experiments]
-            measured[observation.state] |= min(counts) >= 2
-    return measured
-
-
-def given_scales(problem: Problem) -> Floats:
-    """The scale of each state where the model or the data settle it, else NaN."""
-    scales, measured = np.full(len(problem.model.states), np.nan), measured_states(problem)
-    for column, observation in enumerate(problem.model.observations):
-        if observation.state is not None and measured[observation.state]:
-            values = np.concatenate([run.measured[:, column] for run in problem.experiments])
-            scales[observation.state] = scale_of(np.nanquantile(values, [0.02, 0.98]))
-    for index, state in enumerate(problem.model.states):
-        scales[index] = 1.0 if state.log else state.scale or scales[index]
-    return scales
-
-
-def scale_of(values: Floats) -> float:
-    """The range over which a state moves, at most its size. One that hardly moves gets 1% of that."""
-    size = np.abs(values).max()
-    scale = np.clip(np.ptp(values), size / 100, size)
-    return float(f"{scale:.2g}") if 0 < scale < np.inf else 1.0
 
 
 class Starter:
@@ -100,7 +72,7 @@ class Starter:
         model = self.model
         values = model.sample_prior(self.rng, count, len(self.curves))
         values[0] = model.prior_quantile(np.full(values.shape[1:], 0.5))
-        spread = [unknown.role != "location" for unknown in model.unknowns]
+        spread = ~self.problem.having("location")
         position = np.where(spread, 0.5, model.prior_position(values).clip(0.002, 0.998))
         drawn = model.unconstrain(values := model.prior_quantile(position))
         for index, curves in enumerate(self.curves):
@@ -130,7 +102,7 @@ class Starter:
     def _likeliest(self, mesh: Mesh, count: int) -> Floats:
         """The prior draws whose solutions come closest to the data."""
         u = self._draw(2 * SOLVER_LANES)
-        noise = [unknown.role == "noise" for unknown in self.model.unknowns]
+        noise = self.problem.having("noise")
         u[..., noise] = self._with_noise(mesh, self._solved(mesh, u[:1]), u[:1]).u[..., noise]
         values, start = self._constrain(u)
         score = np.zeros(len(u))

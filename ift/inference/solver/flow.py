@@ -31,11 +31,11 @@ SMALLEST_STEP = 1e-9  # of a leg; lets a state leave exactly zero, where relativ
 class Lanes(NamedTuple):
     """What the solver carries for each draw."""
 
-    z: Array  # (states, lanes); NaN once the solve has failed
-    peak: Array  # (states, lanes) the largest size so far
-    step: Array
-    log_likelihood: Array
-    steps_taken: Array
+    z: Any  # (states, lanes); NaN once the solve has failed
+    peak: Any  # (states, lanes) the largest size so far
+    step: Any
+    log_likelihood: Any
+    steps_taken: Any
 
 
 class Solution(NamedTuple):
@@ -108,7 +108,7 @@ def flow_kernel(model: Model, stepper: Stepper) -> Compiled:
         return jax.lax.fori_loop(0, count, cross, (lanes, jnp.zeros(push.shape)))
 
     states, table = len(model.states), floats(LEGS, size + reading_size(model))
-    lanes = Lanes(*[floats(states, SOLVER_LANES)] * 2, *[floats(SOLVER_LANES)] * 3)  # type: ignore[arg-type]
+    lanes = Lanes(*[floats(states, SOLVER_LANES)] * 2, *[floats(SOLVER_LANES)] * 3)
     examples = (
         lanes,
         floats(len(model.unknowns), SOLVER_LANES),
@@ -161,9 +161,7 @@ class Flow:
             z, lane_values = (
                 np.ascontiguousarray(pad_rows(a[rows], SOLVER_LANES).T) for a in (start, values)
             )
-            state = Lanes(
-                z, np.abs(z), np.full(SOLVER_LANES, np.inf), np.zeros(SOLVER_LANES), np.zeros(SOLVER_LANES)
-            )  # type: ignore[arg-type]
+            state = Lanes(z, np.abs(z), np.full(SOLVER_LANES, np.inf), *np.zeros((2, SOLVER_LANES)))
             pushes = self._pushes(noise[0][rows], seeds[rows.start]) if noise else None
             pieces = [np.zeros((0, len(z), count))]
             for index, legs in enumerate(self.blocks):

@@ -1,1 +1,1 @@
-"""The structured engine: the path is integrated out, and the rest is sampled."""
+"""The default engine. `engine.py` is the method on one page."""

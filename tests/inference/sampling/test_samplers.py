@@ -1,5 +1,6 @@
 """The samplers on densities whose answers are known, with no ODE in the way."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,33 +8,34 @@ import pytest
 from scipy import stats
 
 from ift.inference.hooks import silent
-from ift.inference.marginals.coordinates import Peak
 from ift.inference.numerics.arrow import Arrow
-from ift.inference.sampling import importance
+from ift.inference.sampling import Draws, Gaussian, Scores, importance
 from ift.inference.sampling.choice import sample
-from ift.inference.sampling.importance import Draws, importance_sample, normalised, pareto_k
+from ift.inference.sampling.importance import importance_sample, normalised, pareto_k
 from ift.inference.sampling.mcmc import Moves, mcmc_sample
 from ift.inference.sampling.proposal import Proposal
+from ift.inference.sampling.tuning import SAMPLING
 
 
 class CurvedFunnel:
     """x0 and x1 are standard normal; x2 lies on a parabola in x0, with a width set by x1."""
 
-    batch, cheap = 128, True
-    coordinates = SimpleNamespace(model=SimpleNamespace(unknowns=(), shared=0))
+    batch, affordable = 128, 1e4
+    coordinates = SimpleNamespace(size=3, shared=3, groups=1, parents=())
 
     def standard(self, x):
         return np.column_stack([x[:, :2], (x[:, 2] - x[:, 0] ** 2) / (0.1 * np.exp(x[:, 1] / 2))])
 
-    def __call__(self, x):
-        return np.column_stack([-(self.standard(x) ** 2).sum(axis=1) / 2, -x[:, 1] / 2])
+    def score(self, x):
+        terms = np.column_stack([-(self.standard(x) ** 2).sum(axis=1) / 2, -x[:, 1] / 2])
+        return Scores(terms, x[:, None, :1].copy())
 
-    def expect(self, centres):
-        self.expected = centres
+    def near(self, centres):
+        return self
 
 
 def first_guess():
-    peak = Peak(np.zeros(3), Arrow(np.diag([1, 1, 0.1]), np.zeros((1, 0, 3)), np.zeros((1, 0, 0))), 0.0)
+    peak = Gaussian(np.zeros(3), Arrow(np.diag([1, 1, 0.1]), np.zeros((1, 0, 3)), np.zeros((1, 0, 0))), 0.0)
     return peak, Proposal.around([peak], 3)
 
 
@@ -51,7 +53,6 @@ def test_importance_sampling_follows_a_curved_funnel():
 
 def test_a_peak_too_light_to_get_a_draw_does_no_harm():
     density, peak = CurvedFunnel(), first_guess()[0]
-    density.coordinates = SimpleNamespace(size=3, shared=3, experiments=1, model=density.coordinates.model)
     light = peak._replace(centre=peak.centre + 20, log_mass=-11.0)
     draws = sample(density, [peak, light], 1000, np.random.default_rng(0), silent)
     assert_standard_normal(density.standard(draws.x))
@@ -63,11 +64,12 @@ def test_markov_chains_follow_a_curved_funnel():
         CurvedFunnel(), Moves(peak.draw(rng, 500), proposal, np.zeros((1, 0, 3))), 1000, rng, silent
     )
     assert draws.diagnostics["r_hat"] <= 1.05
+    np.testing.assert_array_equal(draws.latent[:, 0, 0], draws.x[:, 0])
     assert_standard_normal(CurvedFunnel().standard(draws.x))
 
 
 def test_a_ridge_is_handed_to_the_chains_with_a_fitted_proposal(monkeypatch):
-    monkeypatch.setattr(importance, "RIDGED", 1)
+    monkeypatch.setattr(importance, "SAMPLING", replace(SAMPLING, ridged=1))
     rng = np.random.default_rng(0)
     attempt = importance_sample(CurvedFunnel(), first_guess()[1], 1000, rng, silent, hand_over=True)
     moves = Moves(attempt.x, attempt.proposal, np.zeros((1, 0, 3)))
@@ -78,11 +80,12 @@ def test_a_ridge_is_handed_to_the_chains_with_a_fitted_proposal(monkeypatch):
 
 def test_a_costly_density_that_is_full_of_holes_is_not_passed_to_the_chains():
     class Riddled(CurvedFunnel):
-        cheap = False
+        affordable = 1e3
 
-        def __call__(self, x):
+        def score(self, x):
             noise = np.random.default_rng(len(x)).standard_normal((len(x), 1))
-            return np.where(noise < -0.5, np.nan, super().__call__(x) + 2 * noise)
+            terms, latent = super().score(x)
+            return Scores(np.where(noise < -0.5, np.nan, terms + 2 * noise), latent)
 
     draws = importance_sample(Riddled(), first_guess()[1], 1000, np.random.default_rng(0), silent)
     assert draws.diagnostics["failed_share"] == pytest.approx(stats.norm.cdf(-0.5), abs=0.1)

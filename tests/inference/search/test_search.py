@@ -1,7 +1,9 @@
 """The search on data sets that lead it astray, and the check that notices when it stays there."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,8 @@ from scipy import signal, stats
 import ift
 from experiments import studies
 from ift.inference.checks import verdicts
-from ift.inference.checks.residuals import successive_correlation
+from ift.inference.search import ladder
+from ift.inference.search.streaks import successive_correlation
 
 HARD = Path(studies.__file__).with_name("hard")
 
@@ -51,6 +54,12 @@ def test_a_fit_that_calls_the_signal_noise_is_doubtful_on_that_ground_alone():
     )
     (warning,) = verdicts.warnings(diagnostics | {"misfit": 0.0}, 1000, True)
     assert "streaks" in warning
+
+
+def test_a_single_start_cannot_confirm_its_mode():
+    with patch.object(ladder, "SEARCH", replace(ladder.SEARCH, firmness=(0.1,))):
+        (warning,) = ift.fit("lynx_hare", beta=math.inf, guide={"starts": 1}).warnings
+    assert "Only one of 1 starts" in warning
 
 
 def test_successive_correlation_is_spearmans():

@@ -7,22 +7,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy import stats
-from scipy.linalg import expm
-from scipy.optimize import least_squares
 
 from experiments import studies
 from ift.analysis.informed import annotate
 from ift.errors import InputError
-from ift.inference.hooks import silent
-from ift.inference.marginals.coordinates import Peak
-from ift.inference.marginals.shooting import solver_peak
-from ift.inference.marginals.solved import limit_density
-from ift.inference.numerics.arrow import Arrow
-from ift.inference.search.ladder import Search
-from ift.inference.structured.engine import coarsest_mesh
 from ift.model.builtin import builtin_model
 from ift.settings.basis import Basis
-from ift.settings.structured import Structured
 from tests.inference.problems import SPRING, assert_matches, fit, simulated, spring_smoother
 
 
@@ -240,26 +230,3 @@ def test_a_short_chaotic_record_of_one_state_is_fitted_when_the_ode_is_trusted()
 
 def test_a_state_that_runs_down_to_a_pole_fails_no_solve():
     assert not fit(hard("monod")[0], "learned").warnings
-
-
-def test_the_solvers_mode_is_that_of_nonlinear_least_squares():
-    source = SPRING | {"simulate": SPRING["simulate"] | {"process_beta": None}}
-    problem = simulated(source)[0]
-    run, guide = problem.experiments[0], Structured()
-    search = Search(coarsest_mesh(problem, guide, Basis()), math.inf, guide, np.random.default_rng(0), silent)
-    search.run()
-    density, (peak,) = limit_density(search)
-
-    def residuals(u):
-        drift = np.array([[0, 1], [-np.exp(u[0]), -np.exp(u[1] - 1)]])
-        x = np.array([expm(drift * t)[0] @ (2 * u[2:]) for t in run.times])
-        return np.append((x - run.measured[:, 0]) / 0.1, u)
-
-    expected = least_squares(residuals, peak.centre)
-    precision = expected.jac.T @ expected.jac
-    crude = Arrow(0.01 * np.eye(2), np.zeros((1, 2, 2)), 0.01 * np.eye(2)[None])
-    astray = Peak(peak.centre + 5 / np.sqrt(np.diag(precision)), crude, 0.0)
-    found = solver_peak(density.solve, density.coordinates, search.mesh, astray)
-    gap, axes = found.centre - expected.x, found.covariance.colour(np.eye(4))
-    assert gap @ precision @ gap < 0.25
-    np.testing.assert_allclose(axes @ precision @ axes.T, np.eye(4), atol=0.1)

@@ -5,42 +5,42 @@ the error of Laplace's integral. A constant error is harmless, so the measure is
 the draws, which bounds the shift of any posterior mean, in standard deviations.
 
 A plain Gaussian path leaves the curved set of near-solutions, and at large β would get no weight. So it is
-bent back, as in randomise-then-optimise: with G = L Lᵀ and J taken at the mode, and n(δ) the residual's
-nonlinear remainder, δ solves G δ + JᵀW n(δ) = L ε for standard normal ε.
+bent back, as in randomise-then-optimise (Bardsley and others, 2014): with G = L Lᵀ and J taken at the
+mode, and n(δ) the residual's nonlinear remainder,
+δ solves G δ + JᵀW n(δ) = L ε for standard normal ε.
 """
 
 import numpy as np
 from scipy.linalg.lapack import dgbtrf
 
 from ift.arrays import Floats
-from ift.inference.collocation.inner import inner_system, without_fixed
+from ift.inference.collocation.inner import StartPrior, inner_system, without_fixed
 from ift.inference.collocation.kernels import element_kernels, row_kernels
+from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.partition import log_partition
 from ift.inference.collocation.system import Point, fold, on_elements, on_rows
-from ift.inference.marginals.laplace import LaplaceDensity
 from ift.inference.numerics.banded import BandedCholesky
 from ift.inference.numerics.batches import map_batches
-from ift.inference.sampling.mixture import log_sum
 
 GROUPS, PAIRS = 3, 2  # independent estimates, and antithetic pairs of paths in each
 MOST_BENDS = 25
 
 
-def laplace_error(density: LaplaceDensity, x: Floats, rng: np.random.Generator) -> float:
-    """inf if the weights could not be found for most draws."""
-    noise = rng.standard_normal((PAIRS * GROUPS, *density.mesh.path_shape))
+def laplace_error(
+    mesh: Mesh, prior: StartPrior, modes: Point, partition: bool, rng: np.random.Generator
+) -> float:
+    """`modes` are the likeliest paths of some draws. inf if the weights could not be found for most."""
+    noise = rng.standard_normal((PAIRS * GROUPS, *mesh.path_shape))
     noise = np.concatenate([noise, -noise])
 
     def estimate(rows: slice) -> tuple[Floats]:
-        terms, point = density.solve(x[rows])
-        if not np.isfinite(terms).all():
-            return (np.full((1, GROUPS), np.nan),)
-        weights = np.nan_to_num(BentGaussian(density, point).log_weights(noise), nan=-np.inf, neginf=-np.inf)
-        return (log_sum(weights.reshape(2 * PAIRS, 1, GROUPS, -1)).sum(axis=-1),)
+        weights = BentGaussian(mesh, prior, modes.take(rows), partition).log_weights(noise)
+        weights = np.nan_to_num(weights, nan=-np.inf, neginf=-np.inf).reshape(2 * PAIRS, 1, GROUPS, -1)
+        return (np.logaddexp.reduce(weights).sum(axis=-1),)
 
-    (errors,) = map_batches(estimate, len(x), 1)
+    errors = map_batches(estimate, len(modes.path), 1)[0] if len(modes.path) else np.zeros((0, GROUPS))
     errors = errors[np.isfinite(errors).all(axis=1)]
-    if len(errors) < len(x) / 2:
+    if len(errors) < max(len(modes.path) / 2, 2):
         return np.inf
     # Groups share the true error but not their noise, so only products of different groups are kept.
     covariance = np.cov(errors.T)
@@ -50,11 +50,10 @@ def laplace_error(density: LaplaceDensity, x: Floats, rng: np.random.Generator) 
 class BentGaussian:
     """The proposal for the path around one solved point."""
 
-    def __init__(self, density: LaplaceDensity, mode: Point) -> None:
-        self.mesh, self.prior, self.mode = density.mesh, density.start_prior, mode
-        mesh = self.mesh
+    def __init__(self, mesh: Mesh, prior: StartPrior, mode: Point, partition: bool) -> None:
+        self.mesh, self.prior, self.mode = mesh, prior, mode
         self.kernels = element_kernels(mesh.problem.model, mesh.element)
-        self.follows_partition = density.partition and mesh.element.collocates
+        self.follows_partition = partition and mesh.element.collocates
         system = inner_system(mesh, mode, self.prior)
         self.energy, self.band = system.energy, system.flat()[1][0].copy()
         self.cholesky = BandedCholesky(system.flat()[1])

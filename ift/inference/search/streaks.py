@@ -8,18 +8,18 @@ import numpy as np
 
 from ift.arrays import Floats
 from ift.inference.collocation.kernels import row_kernels
-from ift.inference.collocation.mesh import Mesh
-from ift.inference.collocation.system import Point, on_rows
+from ift.inference.collocation.system import on_rows, point_at
+from ift.inference.search.modes import Mode
 
 BEYOND_CHANCE = 3.5  # standard errors
 
 
-def error_correlation(mesh: Mesh, point: Point) -> float:
+def error_correlation(mode: Mode) -> float:
     """The largest rank correlation of successive errors that is beyond chance, or 0.
 
     An error is the pull of one row's measurements on a state, which exists for any kind of observation.
     """
-    states = mesh.path_shape[2]
+    mesh, states, point = mode.mesh, mode.path.shape[2], point_at(mode.mesh, mode.path[None], mode.u[None])
     _, pull, curvature = on_rows(row_kernels(mesh.problem.model).joint, mesh, point.path, point.values)
     weight = np.einsum("rii->ri", curvature[0])[:, :states]
     found = [0.0]

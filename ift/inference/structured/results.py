@@ -1,0 +1,78 @@
+"""From draws of the marginal to a posterior in the user's units, with its paths and its verdicts."""
+
+import math
+
+import numpy as np
+
+from ift.errors import InferenceError
+from ift.inference.checks import verdicts
+from ift.inference.checks.modes import last_move, mode_shares
+from ift.inference.checks.resolution import few
+from ift.inference.marginals import Marginal
+from ift.inference.marginals.tuning import MARGINAL
+from ift.inference.posterior import Discrepancy, Paths, Posterior
+from ift.inference.sampling import Draws, Gaussian
+from ift.inference.search.modes import Found
+from ift.inference.search.streaks import error_correlation
+from ift.settings.beta import BetaSchedule
+
+
+def posterior_of(
+    found: Found,
+    marginal: Marginal,
+    peaks: list[Gaussian],
+    draws: Draws,
+    schedule: BetaSchedule,
+    target: int,
+    rng: np.random.Generator,
+) -> Posterior:
+    coordinates, prior = marginal.coordinates, marginal.coordinates.beta_prior
+    problem, (ladder, mode), beta = (
+        coordinates.problem,
+        found.best(prior.count > 0),
+        coordinates.beta(draws.x),
+    )
+    times = [problem.timeline(run).reported_times() for run in problem.experiments]
+    room = MARGINAL.path_numbers // (sum(map(len, times)) * len(found.scales))
+    count = int(np.clip(room, MARGINAL.fewest_paths, MARGINAL.most_paths))
+    chosen = np.unique(np.linspace(0, len(draws.x) - 1, count).astype(int))
+    values, paths, discrepancy = marginal.realise(draws, chosen, times, rng)
+    if not (sound := np.all([np.isfinite(z).all(axis=(1, 2)) for z in paths], axis=0)).any():
+        raise InferenceError("the equations could not be followed for any draw of the posterior.")
+    diagnostics = draws.diagnostics | {
+        "starts": found.starts,
+        "starts_at_best_mode": ladder.hits,
+        "error_correlation": error_correlation(mode),
+        "mode_weights": mode_shares(coordinates, peaks, draws.x),
+        "knots": len(found.mesh),
+        **marginal.diagnostics(few(draws.x), rng),
+    }
+    model_error = None
+    if prior.count:
+        names = [state.name for state in problem.model.states]
+        model_error = verdicts.model_error(beta, prior, names, found.record.gap, found.misfit())
+        diagnostics["beta_prior"] = [prior.lower, prior.upper]
+    else:
+        diagnostics["misfit"] = found.misfit()
+    if schedule.beta == math.inf > prior.upper:
+        diagnostics |= {"largest_beta": prior.upper, "limit_error": last_move(found, coordinates, peaks[0])}
+        beta, discrepancy = np.full_like(beta, np.inf), ()
+    return Posterior(
+        method="structured",
+        values=values,
+        paths=tuple(Paths(t, problem.model.to_user(z[sound])) for t, z in zip(times, paths, strict=True)),
+        path_draws=chosen[sound],
+        chains=draws.chains,
+        beta=beta if prior.count > 1 else beta[:, 0],
+        scales=found.scales,
+        trace={
+            "iteration": np.arange(len(ladder.rungs), dtype=float),
+            "beta": np.array([rung.beta for rung in ladder.rungs]),
+            "objective": np.array([rung.evidence for rung in ladder.rungs]),
+        },
+        discrepancy=tuple(Discrepancy(part.edges, part.values[sound]) for part in discrepancy),
+        model_error=model_error,
+        diagnostics=diagnostics,
+        warnings=verdicts.warnings(diagnostics, target, found.mesh.element.collocates),
+        notes=verdicts.misfit_notes(0.0 if prior.count else found.misfit()),
+    )

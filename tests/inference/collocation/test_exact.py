@@ -1,0 +1,44 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from ift.data.reader import read_data
+from ift.inference.collocation.element import spline_element
+from ift.inference.collocation.exact import laplace_error
+from ift.inference.collocation.inner import StartPrior, solve_inner
+from ift.inference.collocation.mesh import Mesh
+from ift.inference.collocation.partition import log_partition
+from ift.inference.collocation.system import Point
+from ift.inference.problem import Problem
+from ift.model.reader import read_model
+
+
+def test_the_error_of_laplaces_method_matches_quadrature():
+    """A random walk, seen at its end through a skewed likelihood: the integral has one dimension a run."""
+    model = read_model(
+        {
+            "start": 0,
+            "experiment": "run",
+            "states": {"x": {"initial": "normal(0, 1)"}},
+            "equations": {"x": "0"},
+            "observations": {"y": "poisson(exp(x))"},
+        }
+    )
+    runs, rng = 60, np.random.default_rng(0)
+    problem = Problem(
+        model, read_data(model, pd.DataFrame({"run": range(runs), "t": 1.0, "y": 1})).experiments
+    )
+    mesh, prior, sd = (
+        Mesh.coarsest(problem, spline_element(1), 1),
+        StartPrior.none(1),
+        np.geomspace(0.1, 3, 24),
+    )
+    point = Point(np.zeros((24, *mesh.path_shape)), np.zeros((24, runs, 1)), 1 / sd[:, None] ** 2)
+    solved = solve_inner(mesh, point, prior)
+    laplace = (-solved.energy - solved.half_log_determinant - log_partition(mesh, point)).sum(axis=1)
+    z = np.linspace(-7, 7, 4001)
+    exact = runs * np.log(np.trapezoid(stats.poisson.pmf(1, np.exp(sd[:, None] * z)) * stats.norm.pdf(z), z))
+    estimates = [laplace_error(mesh, prior, point._replace(path=solved.path), True, rng) for _ in range(8)]
+    assert np.std(exact - laplace) > 0.5
+    assert np.mean(estimates) == pytest.approx(np.std(exact - laplace), rel=0.35)

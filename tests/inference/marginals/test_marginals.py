@@ -1,0 +1,62 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.linalg import expm
+from scipy.optimize import least_squares
+
+from ift.inference.marginals.choice import marginal_for
+from ift.inference.marginals.solved import SolvedMarginal
+from ift.inference.marginals.solved_peaks import shoot, solved_peaks
+from ift.inference.numerics.arrow import Arrow
+from ift.settings.beta import BetaSchedule
+from tests.inference.problems import SPRING, searched, simulated
+
+SMOOTH = SPRING | {"simulate": SPRING["simulate"] | {"process_beta": None}}
+
+
+def test_the_solvers_mode_is_that_of_nonlinear_least_squares():
+    problem = simulated(SMOOTH)[0]
+    run, found = problem.experiments[0], searched(problem)
+    marginal, (peak,) = solved_peaks(found, 10**6)
+
+    def residuals(u):
+        drift = np.array([[0, 1], [-np.exp(u[0]), -np.exp(u[1] - 1)]])
+        x = np.array([expm(drift * t)[0] @ (2 * u[2:]) for t in run.times])
+        return np.append((x - run.measured[:, 0]) / 0.1, u)
+
+    expected = least_squares(residuals, peak.centre)
+    precision = expected.jac.T @ expected.jac
+    crude = Arrow(0.01 * np.eye(2), np.zeros((1, 2, 2)), 0.01 * np.eye(2)[None])
+    shot = shoot(marginal, found.mesh, peak.centre + 5 / np.sqrt(np.diag(precision)), crude)[0]
+    gap, axes = shot.centre - expected.x, shot.covariance.colour(np.eye(4))
+    assert gap @ precision @ gap < 0.25
+    np.testing.assert_allclose(axes @ precision @ axes.T, np.eye(4), atol=0.1)
+
+
+def test_a_mode_that_rounding_has_spoiled_still_goes_to_the_solver():
+    """At a huge β the spline's place, curvature and energy are all off, differently on each processor."""
+    found, rng = searched(simulated(SMOOTH)[0]), np.random.default_rng(0)
+    schedule, (ladder, mode) = BetaSchedule("fixed", math.inf), found.best(False)
+    sound = marginal_for(found, schedule, True, 0, rng)[1][0]
+    spoiled = replace(
+        mode, u=mode.u + 4 * sound.covariance.widths(), blocks=300 * np.eye(4)[None], energy=mode.energy + 50
+    )
+    marginal, (peak,) = marginal_for(replace(found, finishers=((ladder, spoiled),)), schedule, True, 0, rng)
+    assert isinstance(marginal, SolvedMarginal)
+    assert peak.overlaps(sound)
+    np.testing.assert_allclose(peak.covariance.widths(), sound.covariance.widths(), rtol=0.1)
+
+
+@pytest.mark.parametrize("beta", [50.0, math.inf])
+def test_scoring_changes_nothing(beta):
+    found, rng = searched(simulated(SMOOTH)[0], beta), np.random.default_rng(0)
+    marginal, peaks = marginal_for(found, BetaSchedule("fixed", beta), True, 0, rng)
+    x = peaks[0].draw(rng, 20)
+    before = marginal.score(x)
+    marginal.near(peaks[0].draw(rng, 3)).score(peaks[0].draw(rng, 70))
+    for first, second in zip(before, marginal.score(x), strict=True):
+        np.testing.assert_array_equal(first, second)
+    with pytest.raises(ValueError, match="read-only"):
+        found.rivals()[0].u[0, 0] = 0.0
