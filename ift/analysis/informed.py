@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
+from ift.data.experiment import labelled
 from ift.inference.posterior import Posterior
 from ift.inference.problem import Problem
 
@@ -23,21 +24,12 @@ def annotate(problem: Problem, posterior: Posterior, seed: int) -> Posterior:
     centre, width = scores.mean(axis=0), scores.std(axis=0)
     uninformed, conflicting = [], []
     for index, unknown in enumerate(model.unknowns):
-        for place, run in enumerate(
-            problem.experiments if unknown.per_experiment else problem.experiments[:1]
-        ):
-            name = (
-                f"{unknown.name}[{run.label}]"
-                if unknown.per_experiment and run.label is not None
-                else unknown.name
-            )
+        for place, run in enumerate(problem.experiments[: None if unknown.per_experiment else 1]):
+            name = labelled(unknown.name, run.label, unknown.per_experiment)
             shift, spread = abs(centre[place, index]), width[place, index]
             # Where a prior has parents, the position in it stays vague however well the value is known.
-            if (
-                spread > UNINFORMED_WIDTH
-                and shift < UNINFORMED_SHIFT
-                and not model.prior.priors[index].parents
-            ):
+            vague = spread > UNINFORMED_WIDTH and shift < UNINFORMED_SHIFT
+            if vague and not model.prior.priors[index].parents:
                 uninformed.append(name)
             # If prior and data agree, the posterior mean has variance 1 − spread².
             if shift > CONFLICT * np.sqrt(max(1 - spread**2, 0.3)):

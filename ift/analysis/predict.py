@@ -6,7 +6,6 @@ from functools import lru_cache
 import jax
 import numpy as np
 
-import ift.precision  # noqa: F401
 from ift.arrays import Floats
 from ift.data.experiment import Experiment
 from ift.inference.numerics.compiled import Compiled, floats

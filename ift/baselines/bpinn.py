@@ -1,4 +1,4 @@
-"""B-PINN: the mean-field guide and optimiser, with no partition function and a normal prior on w."""
+"""B-PINN (Yang, Meng and Karniadakis, 2021): the mean-field engine with no Z and a normal prior on w."""
 
 from dataclasses import replace
 
@@ -6,7 +6,6 @@ from ift.baselines.ranges import require_between
 from ift.errors import InputError
 from ift.inference.hooks import Checkpoints, Progress, silent
 from ift.inference.meanfield import engine
-from ift.inference.meanfield.algorithms import Target
 from ift.inference.posterior import Posterior
 from ift.inference.problem import Problem
 from ift.settings.baselines import Bpinn
@@ -39,11 +38,8 @@ def fit_bpinn(
     checkpoints: Checkpoints | None = None,
 ) -> Posterior:
     """Fit with fictitious zero residuals at n_t random times a step, whose sd σ_r matches β."""
-    check_supported(problem, settings, guide, basis, optimizer, schedule)
-    target = Target(problem.model, settings.coefficient_sd)
-    posterior = engine.fit_guides(
-        problem, target, guide, basis, optimizer, schedule, seed, progress, checkpoints
-    )
+    given = (problem, guide, basis, optimizer, schedule, seed, progress, checkpoints)
+    posterior = engine.fit_meanfield(*given, settings.coefficient_sd)
     assert schedule.beta is not None
     span = max(experiment.end - experiment.start for experiment in problem.experiments)
     residual_sd = (guide.times / (2 * schedule.beta * span)) ** 0.5

@@ -1,18 +1,16 @@
 """Checks of a baseline's numerical settings. They are written so that a NaN fails."""
 
-from ift.errors import InputError
+from ift.settings.values import require
 
 
 def require_at_least(settings: object, **smallest: int) -> None:
     for key, least in smallest.items():
         value = getattr(settings, key)
-        if not value >= least:
-            raise InputError(f"baseline.{key} must be at least {least}, not {value}.")
+        require(value >= least, f"baseline.{key}", f"at least {least}", value)
 
 
 def require_between(settings: object, **open_intervals: tuple[float, float]) -> None:
     """A setting that is None is left to the method."""
     for key, (low, high) in open_intervals.items():
-        value = getattr(settings, key)
-        if value is not None and not low < value < high:
-            raise InputError(f"baseline.{key} must be above {low} and below {high}, not {value}.")
+        if (value := getattr(settings, key)) is not None:
+            require(low < value < high, f"baseline.{key}", f"above {low} and below {high}", value)

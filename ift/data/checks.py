@@ -22,22 +22,19 @@ def check_measurements(model: Model, experiment: Experiment, table: Table, rows:
     initial = model.initial_values.in_numpy(model.initial_scope(typical, known[:, 0]))
     initial_z = model.from_user(np.array(initial, dtype=float))
     estimated = {unknown.name for unknown in model.unknowns}
-    is_fixed = [
-        not estimated & set(Formulas.needing((state.name,), dict(model.initial_values.steps)).names)
-        for state in model.states
-    ]
-    for state, z, fixed in zip(model.states, initial_z, is_fixed, strict=True):
-        if fixed and not np.isfinite(z):
+    from_data = {TIME, *model.columns, *model.covariates, *model.inputs}
+    states, fixed_states = set(), set()
+    for state, z in zip(model.states, initial_z, strict=True):
+        states |= {state.name, log_of(state.name)}
+        if estimated & set(Formulas.needing((state.name,), dict(model.initial_values.steps)).names):
+            continue
+        fixed_states |= {state.name, log_of(state.name)}
+        if not np.isfinite(z):
             where = "" if experiment.label is None else f" in experiment {quoted(experiment.label)}"
             wanted = "positive" if state.log else "finite"
             cause = f"the initial value {quoted(state.initial_text)} is not {wanted}{where}."
             model.document["states"][state.name].fail(cause)
     scope = model.scope(np, times, initial_z, typical, known, experiment.columns.T)
-    from_data = {TIME, *model.columns, *model.covariates, *model.inputs}
-    states = {name for s in model.states for name in (s.name, log_of(s.name))}
-    fixed_states = {
-        n for s, fixed in zip(model.states, is_fixed, strict=True) if fixed for n in (s.name, log_of(s.name))
-    }
     for observation, y in zip(model.observations, experiment.measured.T, strict=True):
         arguments = [np.broadcast_to(x, y.shape) for x in observation.arguments.in_numpy(scope)]
         check = _Check(observation, y, table, rows)

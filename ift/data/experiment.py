@@ -7,6 +7,10 @@ import numpy as np
 from ift.arrays import Floats
 
 
+def labelled(name: str, label: str | None, per_experiment: bool) -> str:
+    return f"{name}[{label}]" if per_experiment and label is not None else name
+
+
 @dataclass(frozen=True)
 class InputSeries:
     """A measured column that the equations use, on its own clock."""

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ift.arrays import Floats, Ints
 from ift.data.design import Design, read_design
-from ift.data.experiment import Experiment, InputSeries
+from ift.data.experiment import Experiment, InputSeries, labelled
 from ift.data.reader import time_header
 from ift.data.switches import found_breaks
 from ift.data.table import numeric_columns
@@ -52,17 +52,10 @@ def simulate(
     named: dict[str, dict[str, float]] = {"parameter": {}, "initial": {}}
     for unknown, column in zip(model.unknowns, values.T, strict=True):
         for label, value in zip(design.labels, column.tolist(), strict=True):
-            suffix = f"[{label}]" if unknown.per_experiment and label is not None else ""
-            named[unknown.kind][unknown.name + suffix] = value
+            named[unknown.kind][labelled(unknown.name, label, unknown.per_experiment)] = value
     experiment = np.repeat(np.arange(len(times)), [len(one) for one in times])
-    truth = Truth(
-        named["parameter"],
-        named["initial"],
-        np.concatenate(times),
-        np.concatenate(states),
-        experiment,
-        tuple(design.labels),
-    )
+    path = np.concatenate(times), np.concatenate(states), experiment
+    truth = Truth(named["parameter"], named["initial"], *path, tuple(design.labels))
     return pd.concat(frames, ignore_index=True), truth
 
 
@@ -129,9 +122,7 @@ def _run(
     initial = model.initial_values.in_numpy(model.initial_scope(values, run.known(times[:1])[0]))
     field = true_field(model, run, values, design.extra_terms)
     noise = _diffusion(model, design.process_beta), _stream(seed, 1, index)
-    path = true_path(
-        model, run, field, model.from_user(np.array(initial, dtype=float)), times, events, *noise
-    )
+    path = true_path(model, run, field, model.from_user(np.array(initial, dtype=float)), times, events, noise)
     states = model.to_user(path)
     if not np.isfinite(states).all():
         block.fail("with these true values the path blows up, or reaches where the equations are undefined.")

@@ -16,6 +16,7 @@ from ift.model.expressions.syntax import TIME
 from ift.model.model import Model
 
 Field = Callable[[float, Floats], Floats]
+Noise = tuple[Floats | None, np.random.Generator]  # the diffusion, if any, and its source
 
 _STEPS_BETWEEN_OUTPUTS = 4  # with process noise
 
@@ -51,14 +52,7 @@ def true_field(model: Model, run: Experiment, values: Floats, extra_terms: Formu
 
 @np.errstate(all="ignore")
 def true_path(
-    model: Model,
-    run: Experiment,
-    field: Field,
-    initial: Floats,
-    times: Floats,
-    events: Floats,
-    diffusion: Floats | None,
-    rng: np.random.Generator,
+    model: Model, run: Experiment, field: Field, initial: Floats, times: Floats, events: Floats, noise: Noise
 ) -> Floats:
     """z at `times`, each before any dose there; NaN from where the solution fails.
 
@@ -67,6 +61,7 @@ def true_path(
     """
     path = np.full((len(times), len(initial)), np.nan)
     path[0] = initial
+    diffusion, rng = noise
     logged = np.array([state.log for state in model.states])
     for begin, finish in pairwise([run.start, *events[events > run.start], np.inf]):
         first, last = np.searchsorted(times, [begin, finish])

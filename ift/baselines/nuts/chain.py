@@ -33,6 +33,10 @@ class Frame(NamedTuple):
         return self.centre + whitened @ self.factor.T
 
 
+Target = tuple[Records, Frame]
+Report = Callable[[float], None]
+
+
 class Chain(NamedTuple):
     positions: Floats  # (draws, dimension)
     diverged: Bools
@@ -40,20 +44,15 @@ class Chain(NamedTuple):
 
 
 def run_chain(
-    model: Model,
-    records: Records,
-    frame: Frame,
-    start: Floats,
-    settings: Nuts,
-    rng: np.random.Generator,
-    report: Callable[[float], None],
+    model: Model, target: Target, start: Floats, settings: Nuts, rng: np.random.Generator, report: Report
 ) -> Chain:
     """`start` is in whitened coordinates. The warm-up is left out of the result."""
     begin, advance = _kernels(
         model, settings.warmup, settings.adapt_mass, settings.target_accept, settings.max_tree_depth
     )
+    records, frame = target
     (energy,), (gradient,) = evaluate(model, records, frame.positions(start[None]))
-    target = jax.device_put((records, frame))
+    target = jax.device_put(target)
     state = begin(rng.integers(2**31), ParamInfo(start, energy, gradient @ frame.factor), target)
     total = settings.warmup + settings.draws
     blocks = []
@@ -78,7 +77,7 @@ def _kernels(
         potential_fn_gen=lambda *target: partial(whitened_potential, *target), algo="NUTS"
     )
 
-    def begin(seed: Array, start: ParamInfo, target: tuple[Records, Frame]) -> HMCState:
+    def begin(seed: Array, start: ParamInfo, target: Target) -> HMCState:
         return init_kernel(
             start,
             warmup,
@@ -92,7 +91,7 @@ def _kernels(
             rng_key=jax.random.key(seed),
         )
 
-    def advance(state: HMCState, count: Array, target: tuple[Records, Frame]) -> tuple[HMCState, Any]:
+    def advance(state: HMCState, count: Array, target: Target) -> tuple[HMCState, Any]:
         def iterate(index: Array, carry: tuple[HMCState, Any]) -> tuple[HMCState, Any]:
             state = sample_kernel(carry[0], model_args=target)
             latest = (state.z, state.diverging, state.num_steps)

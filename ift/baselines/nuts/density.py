@@ -1,7 +1,4 @@
-"""The posterior density when the path is the ODE's solution, on a grid whose error is measured.
-
-A position is the unconstrained shared unknowns, followed by each experiment's own.
-"""
+"""The posterior density when the path is the ODE's solution, on a grid whose error is measured."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,6 +12,7 @@ from ift.arrays import Floats, Ints
 from ift.baselines.grid import Grid, grid_of, stacked, stops_of
 from ift.baselines.nuts import runge_kutta
 from ift.inference.likelihood import likelihood_of
+from ift.inference.meanfield.vector import constrain, position_of, values_at  # noqa: F401
 from ift.inference.posterior import Paths
 from ift.inference.problem import Problem
 from ift.inference.timeline.legs import START, WIDTH
@@ -36,20 +34,6 @@ def records_of(problem: Problem, *, reported: bool = False) -> Records:
     placed = [(run, stops_of(problem, run, reported=reported)) for run in problem.experiments]
     grid = stacked([grid_of(problem, run, stops) for run, stops in placed])
     return Records(problem.start_known, grid, (grid.legs[..., WIDTH] > 0).astype(int))
-
-
-def position_of(model: Model, values: Floats) -> Floats:
-    """From values of shape (experiments, unknowns)."""
-    free = model.unconstrain(values)
-    return np.concatenate([free[0, : model.shared], free[:, model.shared :].ravel()])
-
-
-def constrain(model: Model, experiments: int, position: Array) -> tuple[Array, Array]:
-    """The values (experiments, unknowns) at a position, and its log prior."""
-    shared = position[: model.shared]
-    own = position[model.shared :].reshape(experiments, len(model.unknowns) - model.shared)
-    values, log_prior = jax.vmap(lambda part: model.constrain(jnp.concatenate([shared, part])))(own)
-    return values, log_prior[0, : model.shared].sum() + log_prior[:, model.shared :].sum()
 
 
 def potential(model: Model, records: Records, position: Array) -> Array:
@@ -118,11 +102,6 @@ def coarsest_adequate(model: Model, records: Records, positions: Floats, error: 
         if records.steps.max() >= runge_kutta.MOST_STEPS_A_LEG:
             break
     return None
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def values_at(model: Model, experiments: int, positions: Array) -> Array:
-    return jax.vmap(lambda position: constrain(model, experiments, position)[0])(positions)
 
 
 @partial(jax.jit, static_argnums=0)

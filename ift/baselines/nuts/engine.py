@@ -1,9 +1,8 @@
-"""NumPyro's NUTS on the solved ODE: the standard method, given every honest advantage."""
+"""NumPyro's NUTS (Hoffman and Gelman, 2014) on the solved ODE, given every honest advantage."""
 
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from arviz_stats.base import array_stats
 
@@ -17,20 +16,19 @@ from ift.inference.hooks import Progress, silent
 from ift.inference.posterior import Posterior
 from ift.inference.problem import Problem
 from ift.settings.baselines import Nuts
+from ift.settings.values import require
 
 PATH_DRAWS = 1000
-CHECKED_DRAWS = 100
-ATTEMPTS = 3
-LARGEST_R_HAT = 1.01
-SMALLEST_EFFECTIVE_SIZE = 400
+CHECKED_DRAWS = 100  # enough to know the solver's error to a tenth
+ATTEMPTS = 3  # each samples afresh, on a finer grid
+LARGEST_R_HAT, SMALLEST_EFFECTIVE_SIZE = 1.01, 400  # as Vehtari et al. (2021) advise
 
 
 def check_supported(problem: Problem, settings: Nuts) -> None:
     """NUTS takes every feature of a model, so only its settings can be at fault."""
     require_at_least(settings, warmup=0, draws=20, chains=1)
     require_between(settings, target_accept=(0, 1), max_tree_depth=(0, 21), solver_tolerance=(0, np.inf))
-    if settings.start not in ("fit", "truth"):
-        raise InputError(f"baseline.start must be fit or truth, not {settings.start!r}.")
+    require(settings.start in ("fit", "truth"), "baseline.start", "fit or truth", repr(settings.start))
     if not problem.model.unknowns:
         raise InputError("baseline=nuts has nothing to sample: no parameter or initial state is unknown.")
 
@@ -39,29 +37,24 @@ def fit_nuts(
     problem: Problem, settings: Nuts, seed: int, progress: Progress = silent, start: Floats | None = None
 ) -> Posterior:
     """`start` is (experiments, unknowns) in the user's units; by default, the result of a first fit."""
-    check_supported(problem, settings)
     model, rng = problem.model, np.random.default_rng(seed)
     progress("NUTS: choosing the start and the step size", None)
-    position = density.position_of(model, _first_values(problem, seed) if start is None else start)
-    frame, records = find_frame(model, density.records_of(problem), position)
+    if start is None:
+        # Imported late so that a run from a given start pays nothing for the search.
+        from ift.inference.search.first_fit import first_fit
+
+        start = first_fit(problem, seed).values
+    frame, records = find_frame(model, density.records_of(problem), density.position_of(model, start))
     starts = plausible_points(model, records, frame, rng)
     probes = frame.positions(starts)
 
     for attempt in range(1, ATTEMPTS + 1):
         # Aim below the tolerance, since the draws will reach further than the probes.
         records = grid_for(model, records, probes, settings.solver_tolerance / (2 * attempt))
-        chains = [
-            run_chain(
-                model,
-                jax.device_put(records),
-                frame,
-                starts[index % PROBES],
-                settings,
-                rng,
-                partial(progress, f"NUTS: chain {index + 1} of {settings.chains}"),
-            )
-            for index in range(settings.chains)
-        ]
+        chains = []
+        for index in range(settings.chains):
+            report = partial(progress, f"NUTS: chain {index + 1} of {settings.chains}")
+            chains.append(run_chain(model, (records, frame), starts[index % PROBES], settings, rng, report))
         positions = np.concatenate([chain.positions for chain in chains])
         probes = positions[_evenly(len(positions), CHECKED_DRAWS)]
         error = density.solver_error(model, records, probes)
@@ -76,10 +69,8 @@ def fit_nuts(
         "solver_steps": int(records.steps.sum()),
         "solver_error": error if np.isfinite(error) else None,
         "grids_tried": attempt,
+        "saturated_trees": sum(int(np.sum(c.leapfrogs >= 2**settings.max_tree_depth - 1)) for c in chains),
     }
-    diagnostics["saturated_trees"] = sum(
-        int(np.sum(chain.leapfrogs >= 2**settings.max_tree_depth - 1)) for chain in chains
-    )
     values = np.asarray(density.values_at(model, len(problem.experiments), positions))
     path_draws = _evenly(len(values), PATH_DRAWS)
     return Posterior(
@@ -91,13 +82,6 @@ def fit_nuts(
         diagnostics=diagnostics,
         warnings=_warnings(diagnostics, error, settings),
     )
-
-
-def _first_values(problem: Problem, seed: int) -> Floats:
-    # Imported late so that a run from a given start pays nothing for the structured engine.
-    from ift.inference.search.first_fit import first_fit
-
-    return first_fit(problem, seed).values
 
 
 def _evenly(count: int, most: int) -> np.ndarray:

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-import ift.precision  # noqa: F401
 from ift.inference.timeline.legs import Leg
 from ift.model.model import Model
 
@@ -51,7 +50,7 @@ def solve_with_sensitivities(
 
         directions = jnp.eye(len(values))[driving]
         z, sensitivities = jax.vmap(along, out_axes=(None, -1))(directions)
-        return z, (sensitivities * tangents[0][driving]).sum(-1)
+        return z, (sensitivities * tangents[0][None, None, driving]).sum(-1)
 
     return path(values, first_known, legs, steps)
 

@@ -1,15 +1,14 @@
-"""SMC² (Chopin, Jacob and Papaspiliopoulos) on the SDE that β stands for: filtered states and parameters."""
+"""SMC² (Chopin, Jacob and Papaspiliopoulos, 2013) on the SDE that β stands for."""
 
 import importlib.util
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from ift.arrays import Floats, Ints
 from ift.baselines.grid import grid_of, stops_of
 from ift.baselines.ranges import require_at_least, require_between
 from ift.baselines.smc2 import euler_step
-from ift.baselines.smc2.particle_filter import Schedule, cross_leg, noise_pool
+from ift.baselines.smc2.particle_filter import Schedule
 from ift.errors import InputError
 from ift.inference.hooks import Progress, silent
 from ift.inference.posterior import Paths, Posterior
@@ -21,13 +20,11 @@ from ift.model.reader import with_initial_priors
 from ift.settings.baselines import Smc2
 from ift.settings.beta import BetaSchedule
 
-if TYPE_CHECKING:
-    from ift.baselines.smc2.sampler import BatchedSmc2, Diffusion
-
 DRAWS = 1000
 LARGEST_CLOUD = 10**8  # numbers held by all filters together; a move holds several copies
 MOST_STEPS = 10**6
-SMALLEST_EFFECTIVE_SIZE = 50
+SMALLEST_EFFECTIVE_SIZE = 50  # with fewer, a 5% quantile rests on a draw or two
+LEAST_MOVED = 0.3  # with less, a resampling leaves mostly copies
 
 
 def check_supported(problem: Problem, settings: Smc2, schedule: BetaSchedule) -> None:
@@ -59,8 +56,7 @@ def check_supported(problem: Problem, settings: Smc2, schedule: BetaSchedule) ->
 def fit_smc2(
     problem: Problem, settings: Smc2, schedule: BetaSchedule, seed: int, progress: Progress = silent
 ) -> Posterior:
-    check_supported(problem, settings, schedule)
-    from ift.baselines.smc2.sampler import BatchedSmc2, steps_of
+    from ift.baselines.smc2.sampler import BatchedSmc2, diffusion_of, steps_of
 
     model, (experiment,) = _with_hinted_priors(problem.model), problem.experiments
     rng = np.random.default_rng(seed)
@@ -69,7 +65,7 @@ def fit_smc2(
     stops = stops_of(problem, experiment, reported=True)
     grid = grid_of(problem, experiment, stops)
     plan = Schedule(grid, np.maximum(np.ceil(grid.legs[:, WIDTH] / step - 1e-6), 1).astype(int))
-    diffusion = _diffusion(problem, schedule, seed)
+    diffusion = diffusion_of(state_scales(problem, seed), schedule, experiment.end - experiment.start)
     sampler = BatchedSmc2(model, plan, problem.start_known[0], diffusion, settings, rng)
 
     filtered = np.empty((DRAWS, len(stops), len(model.states)))
@@ -78,9 +74,9 @@ def fit_smc2(
         progress("SMC²", (row + 1) / len(grid.stop))
         if row == 0:
             equal = np.full(settings.parameter_particles, 1 / settings.parameter_particles)
-            _draw_states(sampler, plan, sampler.prior_particles, equal, filtered, range(grid.stop[0]))
+            sampler.draw_states(sampler.prior_particles, equal, filtered, range(grid.stop[0]))
         until = grid.stop[row + 1] if row + 1 < len(grid.stop) else len(stops)
-        chosen = _draw_states(sampler, plan, algorithm.X, algorithm.W, filtered, range(grid.stop[row], until))
+        chosen = sampler.draw_states(algorithm.X, algorithm.W, filtered, range(grid.stop[row], until))
         effective_sizes.append(float(algorithm.wgts.ESS))
 
     theta, values = algorithm.X.theta[chosen], algorithm.X.values[chosen]
@@ -129,48 +125,15 @@ def _default_step(problem: Problem, seed: int) -> float:
     return euler_step.default_step(experiment, euler_step.governing_rate(rates))
 
 
-def _diffusion(problem: Problem, schedule: BetaSchedule, seed: int) -> "Diffusion":
-    from ift.baselines.smc2.sampler import Diffusion
-
-    scales = state_scales(problem, seed)
-    if schedule.beta is not None:
-        return Diffusion(scales, schedule.beta)
-    # Over the record, noise alone moves a state by about a tenth of its scale, give or take tenfold.
-    span = problem.experiments[0].end - problem.experiments[0].start
-    free = len(scales) if schedule.name == "learned_per_state" else 1
-    return Diffusion(scales, 50 * span, 2 * np.log(10), free)
-
-
-def _draw_states(
-    sampler: "BatchedSmc2", plan: Schedule, particles: Any, weights: Floats, filtered: Floats, stops: range
-) -> Ints:
-    """Fill `filtered` at `stops`, the first of which the particles are at; return whose draws they are."""
-    rng = sampler.rng
-    cumulative = np.cumsum(weights)
-    evenly = (rng.permutation(DRAWS) + rng.random()) / DRAWS
-    chosen = np.searchsorted(cumulative / cumulative[-1], evenly, side="right")
-    within = np.cumsum(np.exp(particles.log_weights[chosen]), axis=1)
-    member = np.sum(within < rng.random((DRAWS, 1)) * within[:, -1:], axis=1)
-    cloud = particles.cloud[chosen, :, member].T
-    values, sd = particles.values[chosen].T, sampler.diffusion.sd(particles.theta[chosen]).T
-    pool = noise_pool(rng, cloud.size) if len(stops) > 1 else None
-    for stop in stops:
-        if stop > stops[0]:
-            leg, seed = plan.grid.legs[stop - 1], rng.integers(2**64, dtype=np.uint64)
-            cloud = cross_leg(sampler.equations, leg, plan.steps[stop - 1], cloud, values, sd, pool, seed)
-        filtered[:, stop] = np.asarray(cloud).T
-    return chosen
-
-
 def _warnings(diagnostics: dict[str, Any], dimension: int) -> tuple[str, ...]:
     found = []
-    if diagnostics["smallest_effective_size"] < dimension + 1:
+    if diagnostics["smallest_effective_size"] < dimension + 1:  # too few to span a covariance
         found.append(
             "The particles of SMC² degenerated: one measurement left "
             f"{diagnostics['smallest_effective_size']:.1f} effective ones. "
             "Raise baseline.parameter_particles, or narrow the priors."
         )
-    if diagnostics["least_moved"] < 0.3:
+    if diagnostics["least_moved"] < LEAST_MOVED:
         found.append(
             f"After a resampling, SMC² moved only {diagnostics['least_moved']:.0%} of its particles. "
             "Raise baseline.state_particles or baseline.max_moves."

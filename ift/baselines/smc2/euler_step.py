@@ -5,7 +5,6 @@ from functools import partial
 import jax
 import numpy as np
 
-import ift.precision  # noqa: F401
 from ift.arrays import Floats
 from ift.data.experiment import Experiment
 from ift.model.model import Model

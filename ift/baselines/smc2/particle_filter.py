@@ -1,10 +1,10 @@
-"""Auxiliary particle filters for dz = f dt + diffusion dW, in Euler-Maruyama steps.
+"""Auxiliary particle filters (Pitt and Shephard, 1999) for dz = f dt + diffusion dW, in Euler-Maruyama steps.
 
 A cloud of states is (states, particles), so that each state's arithmetic runs over contiguous memory.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,14 @@ class Filters(NamedTuple):
     log_weights: Array  # (filters, particles), normalised
 
 
+class Drive(NamedTuple):
+    """What moves a cloud."""
+
+    values: Any
+    diffusion: Any
+    seed: Any
+
+
 def noise_pool(rng: np.random.Generator, cloud_size: int) -> Floats:
     """Normal draws of which each step reads a random stretch: drawing afresh would be most of the cost.
 
@@ -46,24 +54,16 @@ def noise_pool(rng: np.random.Generator, cloud_size: int) -> Floats:
 
 @partial(jax.jit, static_argnums=0)
 def assimilate(
-    model: Model,
-    schedule: Schedule,
-    filters: Filters,
-    values: Array,
-    diffusion: Array,
-    alive: Array,
-    rows: tuple[Array, Array],
-    pool: Array,
-    seeds: Array,
+    model: Model, schedule: Schedule, filters: Filters, drives: Drive, alive: Array, rows: Any, pool: Array
 ) -> tuple[Filters, Array]:
     """Take the `alive` filters through rows[0] ≤ row < rows[1]; also estimate those rows' log-likelihood."""
 
-    def run(one: tuple[Filters, Array, Array, Array, Array]) -> tuple[Filters, Array]:
-        state, values, diffusion, alive, seed = one
+    def run(one: tuple[Filters, Drive, Array]) -> tuple[Filters, Array]:
+        state, drive, alive = one
 
         def take(carry: tuple[Array, Filters, Array]) -> tuple[Array, Filters, Array]:
             row, state, total = carry
-            state, gain = _take_row(model, schedule, state, values, diffusion, row, pool, seed)
+            state, gain = _take_row(model, schedule, state, drive, row, pool)
             return row + 1, state, total + gain
 
         _, state, total = jax.lax.while_loop(
@@ -73,21 +73,15 @@ def assimilate(
         )
         return state, jnp.where(jnp.isfinite(total), total, -jnp.inf)
 
-    return jax.lax.map(run, (filters, values, diffusion, alive, seeds))
+    return jax.lax.map(run, (filters, drives, alive))
 
 
 @partial(jax.jit, static_argnums=0)
 def cross_leg(
-    model: Model,
-    leg: Array,
-    steps: Array,
-    cloud: Array,
-    values: Array,
-    diffusion: Array,
-    pool: Array,
-    seed: Array,
+    model: Model, leg: Array, steps: Array, cloud: Array, drive: Drive, pool: Array | None
 ) -> Array:
-    """Carry a cloud over one leg. `values` and `diffusion` have one column, or one a particle."""
+    """Carry a cloud over one leg. The values and diffusion have one column, or one a particle."""
+    values, diffusion, seed = drive
     h = leg[WIDTH] / steps
     values, axis = (values[:, 0], None) if values.shape[1] == 1 else (values, 1)
     drift = jax.vmap(lambda time, z, own: Leg(model, leg, own).rate(time, z), (None, 1, axis), 1)
@@ -105,15 +99,9 @@ def cross_leg(
 
 
 def _take_row(
-    model: Model,
-    schedule: Schedule,
-    state: Filters,
-    values: Array,
-    diffusion: Array,
-    index: Array,
-    pool: Array,
-    seed: Array,
+    model: Model, schedule: Schedule, state: Filters, drive: Drive, index: Array, pool: Array
 ) -> tuple[Filters, Array]:
+    values, diffusion, seed = drive
     reading, stop = jax.tree.map(lambda field: field[index], (schedule.grid.readings, schedule.grid.stop))
     previous_stop = jnp.where(index > 0, schedule.grid.stop[index - 1], 0)
 
@@ -121,9 +109,8 @@ def _take_row(
         def cross(at: Array, cloud: Array) -> Array:
             leg, steps = schedule.grid.legs[at], schedule.steps[at]
             steps, noise = (steps, pool) if noisy else (1 + (steps - 1) // LOOK_AHEAD_STRIDE, None)
-            return cross_leg(
-                model, leg, steps, cloud, values[:, None], diffusion[:, None], noise, _scramble(seed, 2 * at)
-            )
+            own = Drive(values[:, None], diffusion[:, None], _scramble(seed, 2 * at))
+            return cross_leg(model, leg, steps, cloud, own, noise)
 
         return jax.lax.fori_loop(previous_stop, stop, cross, cloud)
 

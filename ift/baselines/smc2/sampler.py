@@ -16,14 +16,15 @@ import numpy as np
 from particles import SMC
 from particles.smc_samplers import SMC2, ThetaParticles
 
-from ift.arrays import Floats
-from ift.baselines.smc2.particle_filter import Filters, Schedule, assimilate, noise_pool
+from ift.arrays import Floats, Ints
+from ift.baselines.smc2.particle_filter import Drive, Filters, Schedule, assimilate, cross_leg, noise_pool
 from ift.errors import InferenceError
 from ift.model.model import Model
 from ift.settings.baselines import Smc2
+from ift.settings.beta import BetaSchedule
 
-MOVED_ENOUGH = 0.8
-RANDOM_WALK_SHARE = 0.25
+MOVED_ENOUGH = 0.8  # further moves would free few more copies
+RANDOM_WALK_SHARE = 0.25  # these still move where the Gaussian fits badly
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,14 @@ class Diffusion:
 
     def sd(self, theta: Floats) -> Floats:
         return self.scales / np.sqrt(2 * self.beta(theta))
+
+
+def diffusion_of(scales: Floats, schedule: BetaSchedule, span: float) -> Diffusion:
+    if schedule.beta is not None:
+        return Diffusion(scales, schedule.beta)
+    # Over the record, noise alone moves a state by about a tenth of its scale, give or take tenfold.
+    free = len(scales) if schedule.name == "learned_per_state" else 1
+    return Diffusion(scales, 50 * span, 2 * np.log(10), free)
 
 
 class Metropolis:
@@ -100,7 +109,7 @@ class BatchedSmc2(SMC2):  # type: ignore[misc]
             data=schedule.grid.readings.time, init_Nx=settings.state_particles, wastefree=False, move=move
         )
         self.equations, self.schedule, self.first_known = model, jax.device_put(schedule), first_known
-        self.diffusion, self.rng = diffusion, rng
+        self.plan, self.diffusion, self.rng = schedule, diffusion, rng
 
     def _M0(self, N: int) -> ThetaParticles:
         unknowns = self.equations.unconstrain(self.equations.sample_prior(self.rng, N, 1)[:, 0])
@@ -136,18 +145,32 @@ class BatchedSmc2(SMC2):  # type: ignore[misc]
             )
         return gain
 
-    def _assimilate(self, particles: ThetaParticles, first_row: int, end_row: int) -> Floats:
-        filters, estimate = assimilate(
-            self.equations,
-            self.schedule,
-            Filters(particles.cloud, particles.log_weights),
-            particles.values,
-            self.diffusion.sd(particles.theta),
-            np.isfinite(particles.lpost),
-            (first_row, end_row),
-            noise_pool(self.rng, particles.cloud[0].size),
-            self.rng.integers(2**64, size=len(particles.theta), dtype=np.uint64),
-        )
+    def draw_states(self, particles: ThetaParticles, weights: Floats, filtered: Floats, stops: range) -> Ints:
+        """Fill `filtered` at `stops`, the first of which the particles are at; say whose draws they are."""
+        rng, plan, draws = self.rng, self.plan, len(filtered)
+        cumulative = np.cumsum(weights)
+        evenly = (rng.permutation(draws) + rng.random()) / draws
+        chosen = np.searchsorted(cumulative / cumulative[-1], evenly, side="right")
+        within = np.cumsum(np.exp(particles.log_weights[chosen]), axis=1)
+        member = np.sum(within < rng.random((draws, 1)) * within[:, -1:], axis=1)
+        cloud = particles.cloud[chosen, :, member].T
+        values, sd = particles.values[chosen].T, self.diffusion.sd(particles.theta[chosen]).T
+        pool = noise_pool(rng, cloud.size) if len(stops) > 1 else None
+        for stop in stops:
+            if stop > stops[0]:
+                drive = Drive(values, sd, rng.integers(2**64, dtype=np.uint64))
+                cloud = cross_leg(
+                    self.equations, plan.grid.legs[stop - 1], plan.steps[stop - 1], cloud, drive, pool
+                )
+            filtered[:, stop] = np.asarray(cloud).T
+        return chosen
+
+    def _assimilate(self, particles: ThetaParticles, *rows: int) -> Floats:
+        pool = noise_pool(self.rng, particles.cloud[0].size)
+        seeds = self.rng.integers(2**64, size=len(particles.theta), dtype=np.uint64)
+        drives = Drive(particles.values, self.diffusion.sd(particles.theta), seeds)
+        before, alive = Filters(particles.cloud, particles.log_weights), np.isfinite(particles.lpost)
+        filters, estimate = assimilate(self.equations, self.schedule, before, drives, alive, rows, pool)
         particles.cloud, particles.log_weights = jax.device_get(filters)
         gain = np.array(estimate)
         particles.lpost = np.where(np.isfinite(gain), particles.lpost + gain, -np.inf)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +12,10 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from ift.inference.meanfield import objectives
-from ift.inference.meanfield.fused import fused_loop
 from ift.inference.meanfield.guides import Guides, PathGuide, softplus
 from ift.inference.meanfield.noise import PathNoise, StepNoise, look_up, look_up_nodes
 from ift.inference.meanfield.tables import Array, Table, take
+from ift.inference.numerics.compiled import OWN_PRODUCTS, known_options
 from ift.model.model import Model
 from ift.settings.meanfield import Adam
 
@@ -61,13 +61,12 @@ def learning_rates(optimizer: Adam, progress: Array) -> Array:
 def ascend(
     objective: Callable[[Any], tuple[Array, Array]], ascent: Ascent, learning_rate: Array
 ) -> tuple[Ascent, Array]:
-    """One step of Adam uphill, and the objective and misfit before it."""
+    """One step of Adam (Kingma and Ba, 2015) uphill, and the objective and misfit before it."""
     scores, gradient = jax.value_and_grad(objective, has_aux=True)(ascent.parameters)
     flat, unflatten = ravel_pytree(gradient)
     direction, adam = optax.scale_by_adam().update(flat, ascent.adam)
-    return Ascent(
-        optax.apply_updates(ascent.parameters, unflatten(learning_rate * direction)), adam
-    ), jnp.array(scores)
+    moved = optax.apply_updates(ascent.parameters, unflatten(learning_rate * direction))
+    return Ascent(moved, adam), jnp.array(scores)
 
 
 def prior_step(
@@ -119,7 +118,12 @@ def posterior_step(
     return State(posterior, auxiliary), scores
 
 
-@fused_loop
+@cache
+def fused(block: Callable[..., Any]) -> Callable[..., Any]:
+    """A block compiled so that XLA fuses its loop of very small operations."""
+    return jax.jit(block, static_argnums=0, compiler_options=known_options(OWN_PRODUCTS))
+
+
 def posterior_block(
     target: Target, tables: Table, state: State, plan: Plan, noise: StepNoise, count: Array
 ) -> tuple[State, Array]:
@@ -127,23 +131,17 @@ def posterior_block(
     return _repeat(partial(posterior_step, target, tables), state, (plan, noise), count)
 
 
-@fused_loop
 def prior_block(
-    model: Model,
-    tables: Table,
-    ascent: Ascent,
-    values: Array,
-    beta: Array,
-    rates: Array,
-    noise: PathNoise,
-    count: Array,
+    model: Model, tables: Table, ascent: Ascent, values: Array, plan: Plan, noise: PathNoise, count: Array
 ) -> tuple[Ascent, Array]:
     """The first `count` steps of a block of Algorithm 1, and their mean objective and misfit."""
 
-    def step(ascent: Ascent, rate: Array, noise: PathNoise) -> tuple[Ascent, Array]:
-        return prior_step(model, tables, ascent, values, beta, rate, look_up_nodes(tables, noise))
+    def step(ascent: Ascent, now: Plan, noise: PathNoise) -> tuple[Ascent, Array]:
+        return prior_step(
+            model, tables, ascent, values, now.beta, now.learning_rate, look_up_nodes(tables, noise)
+        )
 
-    return _repeat(step, ascent, (rates, noise), count)
+    return _repeat(step, ascent, (plan, noise), count)
 
 
 def _repeat(step: Callable[..., Any], state: Any, inputs: tuple[Any, ...], count: Array) -> tuple[Any, Array]:

@@ -8,22 +8,25 @@ import numpy as np
 from scipy.special import bdtr, ndtri
 
 from ift.arrays import Floats
+from ift.data.experiment import labelled
 from ift.errors import InferenceError
+from ift.inference.likelihood import Reading
 from ift.inference.meanfield.driver import REMEDY, History
-from ift.inference.meanfield.guides import Guides, positions
+from ift.inference.meanfield.guides import Guides
 from ift.inference.meanfield.linearised import Linearised
 from ift.inference.meanfield.tables import Array
+from ift.inference.meanfield.vector import positions
 from ift.inference.posterior import Paths
 from ift.inference.problem import Problem
 from ift.model.model import Model
 
-DRIFT_LIMIT = 1.0  # sd, from the last fifth of the steps but one to the last
-RUNAWAY_LIMIT = 8.0  # the guide's sd over the prior's
-LOST_FIT_LIMIT = 5.0  # nats a measurement, from the best misfit of the run to its last
-OFFSET_LIMIT = 3.0  # sd of the linearised posterior
-NARROW_LIMIT = 1 / 5
-UNRESOLVED_LIMIT = 5.0  # nats an experiment
-COVERAGE_LIMIT = 0.75  # of the 90% predictive interval
+DRIFT_LIMIT = 1.0  # sd between the last two fifths of the steps; less is lost in the interval
+RUNAWAY_LIMIT = 8.0  # the guide's sd over the prior's, which data should narrow
+LOST_FIT_LIMIT = 5.0  # nats a measurement since the run's best misfit: each about 3 sd off
+OFFSET_LIMIT = 3.0  # sd of the linearised posterior, whose own mode is only approximate
+NARROW_LIMIT = 1 / 5  # milder narrowing is usual for such a guide (Blei et al., 2017), and has a note
+UNRESOLVED_LIMIT = 5.0  # nats an experiment: the pull of a measurement 3 sd off
+COVERAGE_LIMIT = 0.75  # of the 90% predictive interval, so that a slight shortfall in a long record passes
 CORRELATION_LIMIT = 0.5
 PREDICTIVE_DRAWS = 100
 
@@ -35,14 +38,11 @@ class Finding(NamedTuple):
 
 def labels(problem: Problem) -> list[str]:
     """A name for each entry of the guide's vector."""
-    names = {}
-    for experiment, own in zip(
-        problem.experiments, positions(problem.model, len(problem.experiments)), strict=True
-    ):
+    names, where = {}, positions(problem.model, len(problem.experiments))
+    for experiment, own in zip(problem.experiments, where, strict=True):
         for unknown, position in zip(problem.model.unknowns, own, strict=True):
             name = f"the initial {unknown.name}" if unknown.kind == "initial" else unknown.name
-            separate = unknown.per_experiment and experiment.label is not None
-            names[position] = f"{name}[{experiment.label}]" if separate else name
+            names[position] = labelled(name, experiment.label, unknown.per_experiment)
     return [names[position] for position in sorted(names)]
 
 
@@ -141,23 +141,14 @@ def check_data(
 def _predictive_ranks(
     problem: Problem, index: int, paths: Paths, values: Floats, rng: np.random.Generator
 ) -> Floats:
-    """Where each measurement falls among simulated ones, ties broken at random: (rows, observations)."""
+    """Where each measurement falls among simulated ones, ties broken at random (Dunn and Smyth, 1996)."""
     model, experiment = problem.model, problem.experiments[index]
     states = model.from_user(paths.states[:PREDICTIVE_DRAWS, np.searchsorted(paths.times, experiment.times)])
-    arguments = _arguments(
-        model,
-        experiment.times,
-        states,
-        values[:PREDICTIVE_DRAWS, index],
-        experiment.known(experiment.times),
-        experiment.columns,
-    )
+    rows = problem.timeline(experiment).readings()
+    arguments = jax.device_get(_arguments(model, rows, states, values[:PREDICTIVE_DRAWS, index]))
+    families = (observation.family for observation in model.observations)
     simulated = np.stack(
-        [
-            observation.family.sample(rng, *given)
-            for observation, given in zip(model.observations, jax.device_get(arguments), strict=True)
-        ],
-        axis=-1,
+        [one.sample(rng, *given) for one, given in zip(families, arguments, strict=True)], -1
     )
     below, ties = (np.sum(compare(simulated, experiment.measured), axis=0) for compare in (np.less, np.equal))
     ranks = (below + rng.uniform(0.01, 0.99, below.shape) * (ties + 1)) / (len(simulated) + 1)
@@ -165,8 +156,6 @@ def _predictive_ranks(
 
 
 @partial(jax.jit, static_argnums=0)
-def _arguments(
-    model: Model, times: Array, states: Array, values: Array, known: Array, columns: Array
-) -> Array:
+def _arguments(model: Model, rows: Reading, states: Array, values: Array) -> Array:
     over_rows = jax.vmap(model.observation_arguments, (0, 0, None, 0, 0))
-    return jax.vmap(over_rows, (None, 0, 0, None, None))(times, states, values, known, columns)
+    return jax.vmap(lambda z, own: over_rows(rows.time, z, own, rows.known, rows.columns))(states, values)

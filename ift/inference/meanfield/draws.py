@@ -7,9 +7,10 @@ import numpy as np
 
 from ift.arrays import Floats
 from ift.inference.meanfield.driver import History
-from ift.inference.meanfield.guides import PathGuide, UnknownsGuide, positions
+from ift.inference.meanfield.guides import PathGuide, UnknownsGuide
 from ift.inference.meanfield.hamiltonian import scaled_start
 from ift.inference.meanfield.tables import Array, Table, points_at, take
+from ift.inference.meanfield.vector import values_at
 from ift.inference.posterior import Paths
 from ift.inference.problem import Problem
 from ift.model.model import Model
@@ -21,22 +22,14 @@ QUANTILES = {"q05": -1.6448536269514722, "q50": 0.0, "q95": 1.6448536269514722}
 
 
 @partial(jax.jit, static_argnums=0)
-def _constrain(model: Model, unconstrained: Array) -> Array:
-    return jax.vmap(jax.vmap(model.constrain))(unconstrained)[0]
-
-
-@partial(jax.jit, static_argnums=0)
 def _starts(model: Model, table: Table, values: Array) -> tuple[Array, Array]:
-    return jax.vmap(lambda one: (model.initial(one, table.start_known), scaled_start(model, table, one)))(
-        values
-    )
+    initial = jax.vmap(model.initial, (0, None))(values, table.start_known)
+    return initial, jax.vmap(partial(scaled_start, model, table))(values)
 
 
 def to_values(problem: Problem, vectors: Floats) -> Floats:
     """The guide's vectors (n, all unknowns) as values (n, experiments, unknowns)."""
-    return np.asarray(
-        _constrain(problem.model, vectors[:, positions(problem.model, len(problem.experiments))])
-    )
+    return np.asarray(values_at(problem.model, len(problem.experiments), vectors))
 
 
 def draw_values(problem: Problem, guide: UnknownsGuide, count: int, rng: np.random.Generator) -> Floats:
@@ -71,14 +64,9 @@ def draw_paths(
 def trace_columns(problem: Problem, history: History) -> dict[str, Floats]:
     """β, the objective, and the quantiles of each shared parameter's guide, over the iterations."""
     model = problem.model
-    columns = {
-        "iteration": history.iteration,
-        "beta": np.exp(np.log(history.beta).mean(axis=1))
-        if history.beta.shape[1] > 1
-        else history.beta[:, 0],
-        "objective": history.objective,
-    }
+    columns = {"iteration": history.iteration, "beta": history.beta[:, 0], "objective": history.objective}
     if history.beta.shape[1] > 1:
+        columns["beta"] = np.exp(np.log(history.beta).mean(axis=1))
         columns |= {f"beta.{state.name}": history.beta[:, i] for i, state in enumerate(model.states)}
     values = {name: to_values(problem, history.mean + z * history.sd) for name, z in QUANTILES.items()}
     for i, unknown in enumerate(model.unknowns[: model.shared]):

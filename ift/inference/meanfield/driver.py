@@ -11,7 +11,7 @@ import numpy as np
 from ift.arrays import Floats
 from ift.errors import InferenceError
 from ift.inference.hooks import Checkpoints, Progress
-from ift.inference.meanfield.algorithms import Plan, State, Target, learning_rates, posterior_block
+from ift.inference.meanfield.algorithms import Plan, State, Target, fused, learning_rates, posterior_block
 from ift.inference.meanfield.guides import Guides
 from ift.inference.meanfield.noise import StepNoise, step_noise
 from ift.inference.meanfield.start import DEFAULT_START_BETA
@@ -104,7 +104,7 @@ def optimise(
     noise = run.noise(done, state)
     while done < run.steps:
         plan, count = run.plan(done), min(run.block_steps, run.steps - done)
-        result = posterior_block(run.target, tables, state, plan, noise, count)
+        result = fused(posterior_block)(run.target, tables, state, plan, noise, count)
         done += count
         noise = run.noise(done, state)  # while the block runs
         state, scores = jax.device_get(result)
@@ -155,7 +155,7 @@ def _fingerprint(run: Optimisation, state: State) -> np.ndarray:
     settings = (run.guide, run.optimizer, run.schedule, run.seed, run.target.coefficient_sd)
     digest = hashlib.sha256(repr(settings).encode())
     # The objective of the first block stands for the model's equations, priors and likelihood.
-    _, objective = posterior_block(
+    _, objective = fused(posterior_block)(
         run.target, jax.device_put(run.tables), state, run.plan(0), run.noise(0, state), run.block_steps
     )
     for leaf in jax.tree.leaves((run.tables, state, objective)):

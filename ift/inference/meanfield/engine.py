@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ift.errors import InferenceError
+from ift.errors import InferenceError, InputError
 from ift.inference.hooks import Checkpoints, Progress, silent
 from ift.inference.meanfield import checks, draws, options
 from ift.inference.meanfield.algorithms import Target
@@ -28,11 +28,12 @@ LEARNED_BETA_NOTE = (
 def check_supported(
     problem: Problem, guide: MeanField, basis: Basis, optimizer: Adam, schedule: BetaSchedule
 ) -> None:
-    options.resolve_guide(problem, guide)
-    options.resolve_basis(problem, basis)
-    options.check_optimizer(optimizer)
-    options.check_schedule(schedule)
-    options.check_doses(problem)
+    options.resolve(problem, guide, basis, optimizer)
+    if schedule.beta == np.inf:
+        raise InputError(
+            "beta=inf cannot be used with guide=meanfield or baseline=bpinn: their gradients grow with β. "
+            "Give a finite beta, such as 1e4, or use guide=structured."
+        )
 
 
 def fit_meanfield(
@@ -44,28 +45,11 @@ def fit_meanfield(
     seed: int,
     progress: Progress = silent,
     checkpoints: Checkpoints | None = None,
+    coefficient_sd: float | None = None,
 ) -> Posterior:
-    """Approximate p_β(w, λ | y) with the paper's Algorithm 2."""
-    return fit_guides(
-        problem, Target(problem.model), guide, basis, optimizer, schedule, seed, progress, checkpoints
-    )
-
-
-def fit_guides(
-    problem: Problem,
-    target: Target,
-    guide: MeanField,
-    basis: Basis,
-    optimizer: Adam,
-    schedule: BetaSchedule,
-    seed: int,
-    progress: Progress,
-    checkpoints: Checkpoints | None,
-) -> Posterior:
-    """What the paper's method and B-PINN share: start, optimise, draw and check."""
-    check_supported(problem, guide, basis, optimizer, schedule)
-    guide, basis = options.resolve_guide(problem, guide), options.resolve_basis(problem, basis)
-    partition = target.coefficient_sd is None
+    """Approximate p_β(w, λ | y) with the paper's Algorithm 2; or, given a prior sd of w, B-PINN's target."""
+    guide, basis = options.resolve(problem, guide, basis, optimizer)
+    target, partition = Target(problem.model, coefficient_sd), coefficient_sd is None
     progress("Setting up the guide", None)
     start = (paper_start if guide.start == "paper" else fitted_start)(problem, basis, seed)
     run = Optimisation(target, start.tables, guide, optimizer, schedule, seed)

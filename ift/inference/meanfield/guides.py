@@ -3,12 +3,10 @@
 import math
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-import ift.precision  # noqa: F401
-from ift.arrays import Bools, Floats, Ints
+from ift.arrays import Bools, Floats
 from ift.inference.meanfield.tables import Array
 from ift.model.model import Model
 
@@ -36,7 +34,7 @@ class UnknownsGuide(NamedTuple):
     lower: Array  # (shared, shared) the factor below its diagonal, where `correlated` allows
 
     def draw(self, model: Model, noise: Array) -> Array:
-        mixed = jnp.sum(jnp.where(correlated(model), self.lower, 0.0) * noise[: model.shared], axis=1)
+        mixed = jnp.sum(jnp.where(correlated(model), self.lower, 0.0) * noise[None, : model.shared], axis=1)
         return self.mean + softplus(self.raw_sd) * noise + jnp.pad(mixed, (0, len(noise) - model.shared))
 
     def entropy(self) -> Array:
@@ -70,20 +68,6 @@ def correlated(model: Model) -> Bools:
     """θ has a full-rank guide. Initial states, noise and each experiment's own parameters do not."""
     theta = np.array([unknown.role != "noise" for unknown in model.unknowns[: model.shared]], dtype=bool)
     return np.tril(np.outer(theta, theta), -1)
-
-
-def positions(model: Model, experiments: int) -> Ints:
-    """Where each unknown of each experiment lies in the guide's vector: (experiments, unknowns)."""
-    own = len(model.unknowns) - model.shared
-    index = np.arange(len(model.unknowns))
-    return index + np.outer(np.arange(experiments), own * (index >= model.shared))
-
-
-def by_experiment(model: Model, experiments: int, vector: jax.Array) -> jax.Array:
-    """`vector[positions(...)]` without a gather, whose gradient would keep XLA from fusing the loop."""
-    shared = jnp.broadcast_to(vector[: model.shared], (experiments, model.shared))
-    own = vector[model.shared :].reshape(experiments, len(model.unknowns) - model.shared)
-    return jnp.concatenate([shared, own], axis=1)
 
 
 def _entropy(raw_sd: Array) -> Array:

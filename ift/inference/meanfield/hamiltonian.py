@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 
-import ift.precision  # noqa: F401
 from ift.inference.likelihood import likelihood_of
 from ift.inference.meanfield.tables import Array, Points, Rows, Table
 from ift.model.model import Model
@@ -23,7 +22,7 @@ def combine(design: Array, start: Array, free: Array) -> Array:
 def path(model: Model, table: Table, points: Points, free: Array, values: Array) -> Array:
     """x̂(t; w, x0) in path coordinates: (points, states)."""
     scaled = combine(points.values, scaled_start(model, table, values), free)
-    return table.origin + table.scales * scaled + points.dosed
+    return table.origin[None] + table.scales[None] * scaled + points.dosed
 
 
 def path_energy(model: Model, table: Table, free: Array, values: Array, points: Points) -> Array:
@@ -31,13 +30,13 @@ def path_energy(model: Model, table: Table, free: Array, values: Array, points: 
     slope = combine(points.slopes, scaled_start(model, table, values), free)
     states = path(model, table, points, free, values)
     field = jax.vmap(model.field, (0, 0, None, 0))(points.time, states, values, points.known)
-    return table.span * jnp.mean((slope - field / table.scales) ** 2, axis=0)
+    return table.span * jnp.mean((slope - field / table.scales[None]) ** 2, axis=0)
 
 
 def measured_states(model: Model, table: Table, free: Array, values: Array, rows: Rows) -> Array:
     """The states that the rows see, which at the start are those before any dose: (rows, states)."""
     states = path(model, table, rows.points, free, values)
-    return jnp.where(rows.at_start[:, None], model.initial(values, table.start_known), states)
+    return jnp.where(rows.at_start[:, None], model.initial(values, table.start_known)[None], states)
 
 
 def data_energy(model: Model, table: Table, free: Array, values: Array, rows: Rows) -> Array:

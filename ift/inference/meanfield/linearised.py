@@ -4,7 +4,6 @@ The guides leave out how the path moves with the unknowns. The quadratic model h
 tells where the posterior's mode is and how wide it is, as long as that mode is near. It leaves out Z.
 """
 
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -15,17 +14,17 @@ from scipy.linalg import cho_factor, cho_solve, eigh
 
 from ift.arrays import Floats
 from ift.inference.likelihood import Reading, likelihood_of
-from ift.inference.meanfield.guides import Guides, positions
+from ift.inference.meanfield.guides import Guides
 from ift.inference.meanfield.hamiltonian import combine, measured_states, path, scaled_start
 from ift.inference.meanfield.tables import Array, Table, take
+from ift.inference.meanfield.vector import positions
 from ift.model.model import Model
 
 JITTER = 1e-11  # relative; Fourier and radial bases are nearly singular
 CHUNK = 256  # points whose Jacobian is held at once
 
 
-@dataclass(frozen=True)
-class Linearised:
+class Linearised(NamedTuple):
     step: Floats  # (all unknowns,) from the guide's mean to the mode; 0 for noise and spread
     sd: Floats  # (all unknowns,) with the path integrated out; NaN for noise and spread
     unresolved: float  # the least βH, in nats, of any path in the basis near the fitted one
@@ -132,23 +131,25 @@ def _terms(model: Model, table: Table, free: Array, u: Array) -> Terms:
         return point[: len(free)] * table.scales, values_of(point[len(free) :])
 
     def row_terms(reading: Reading, z: Array) -> tuple[Array, ...]:
-        return likelihood_of(model).quadratic(reading, place, jnp.concatenate([z, u]))[1:]
+        return likelihood_of(model).quadratic(reading, place, jnp.concatenate([z, u]))
 
     def prior_parts(u: Array) -> Array:
         log_prior = model.constrain(u)[1]
         return -jnp.stack([jnp.sum(log_prior[: model.shared]), jnp.sum(log_prior[model.shared :])])
 
     values, nodes, rows = values_of(u), table.nodes, table.rows
-    at_nodes = path(model, table, nodes, free, values) / table.scales
+    at_nodes = path(model, table, nodes, free, values) / table.scales[None]
     differentiate = jax.vmap(jax.jacfwd(field, (0, 1), has_aux=True), (0, None, 0, 0))
     (field_by_z, field_by_u), rates = differentiate(at_nodes, u, nodes.time, nodes.known)
-    at_rows = measured_states(model, table, free, values, rows) / table.scales
+    at_rows = measured_states(model, table, free, values, rows) / table.scales[None]
+    _, gradient, curvature = jax.vmap(row_terms)(rows.reading, at_rows)
     return Terms(
         combine(nodes.slopes, scaled_start(model, table, values), free) - rates,
         field_by_z,
         field_by_u,
         jax.jacfwd(lambda u: scaled_start(model, table, values_of(u)))(u),
-        *jax.vmap(row_terms)(rows.reading, at_rows),
+        gradient,
+        curvature,
         jax.jacfwd(prior_parts)(u),
         jax.jacfwd(jax.jacfwd(prior_parts))(u),
     )

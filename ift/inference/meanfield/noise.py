@@ -71,13 +71,11 @@ def look_up_nodes(tables: Table, noise: PathNoise) -> PathNoise:
 
 def look_up(tables: Table, noise: StepNoise) -> StepNoise:
     """Replace the indices of one step by the times and rows that they stand for."""
-    return StepNoise(
-        noise.unknowns,
-        look_up_nodes(tables, noise.path),
-        _look_up(tables.rows, noise.rows),
-        noise.prior_unknowns,
-        noise.auxiliary and look_up_nodes(tables, noise.auxiliary),
-        noise.partition and look_up_nodes(tables, noise.partition),
+    return noise._replace(
+        path=look_up_nodes(tables, noise.path),
+        rows=_look_up(tables.rows, noise.rows),
+        auxiliary=noise.auxiliary and look_up_nodes(tables, noise.auxiliary),
+        partition=noise.partition and look_up_nodes(tables, noise.partition),
     )
 
 

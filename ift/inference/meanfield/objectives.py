@@ -8,18 +8,17 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from ift.inference.meanfield.guides import Guides, PathGuide, by_experiment
+from ift.inference.meanfield.guides import Guides, PathGuide
 from ift.inference.meanfield.hamiltonian import data_energy, path_energy
 from ift.inference.meanfield.noise import PathNoise, StepNoise
 from ift.inference.meanfield.tables import Array, Points, Table
+from ift.inference.meanfield.vector import constrain
 from ift.model.model import Model
 
 
 def draw_unknowns(model: Model, tables: Table, guides: Guides, noise: Array) -> tuple[Array, Array]:
     """λ = g_ψ(η) in the user's units, (experiments, unknowns), and its log prior density."""
-    unconstrained = by_experiment(model, len(tables.span), guides.unknowns.draw(model, noise))
-    values, log_prior = jax.vmap(model.constrain)(unconstrained)
-    return values, jnp.sum(log_prior[0, : model.shared]) + jnp.sum(log_prior[:, model.shared :])
+    return constrain(model, len(tables.span), guides.unknowns.draw(model, noise))
 
 
 def total_energy(model: Model, tables: Table, free: Array, values: Array, nodes: Points) -> Array:

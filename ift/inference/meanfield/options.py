@@ -1,20 +1,18 @@
 """Checking the settings, and filling in those left open from the model's hints or general defaults."""
 
-import math
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ift.arrays import Floats
-from ift.basis import bspline, fourier, rbf
+from ift.basis import bspline, dense
 from ift.data.experiment import Experiment
 from ift.errors import InputError
 from ift.inference.problem import Problem
 from ift.settings.basis import Basis
-from ift.settings.beta import BetaSchedule
 from ift.settings.meanfield import Adam, MeanField
+from ift.settings.values import require
 
 DEFAULT_STEPS = 200_000
 MAX_FUNCTIONS = 1000
@@ -56,21 +54,18 @@ def resolve_basis(problem: Problem, basis: Basis) -> Basis:
     smooth = not any(len(corners(problem, experiment)) for experiment in problem.experiments)
     hinted = hints.get("basis", "fourier" if smooth else "bspline")
     name = hinted if basis.name == "auto" else basis.name
-    _require_choice(
-        "basis" if basis.name != "auto" else "meanfield: basis", name, "bspline", "fourier", "rbf"
-    )
+    source = "meanfield: basis" if basis.name == "auto" else "basis"
+    _require_choice(source, name, "bspline", "fourier", "rbf")
     if name != hinted:
         hints = {}
     if "terms" in hints:
         terms = _whole("meanfield: terms", hints["terms"], 1, MAX_FUNCTIONS)
         hints["size"] = 2 * terms + 1 if name == "fourier" else terms
-    chosen: dict[str, Any] = {}
-    for key in ("size", "degree", "period", "width"):
-        given = getattr(basis, key)
-        chosen[key] = hints.get(key) if given is None else given
+    given = {key: getattr(basis, key) for key in ("size", "degree", "period", "width")}
+    chosen: dict[str, Any] = {key: hints.get(key) if own is None else own for key, own in given.items()}
 
     def place(key: str) -> str:
-        return f"meanfield: {key}" if getattr(basis, key) is None else f"basis.{key}"
+        return f"meanfield: {key}" if given[key] is None else f"basis.{key}"
 
     for key, owner in (("degree", "bspline"), ("period", "fourier"), ("width", "rbf")):
         if chosen[key] is not None and name != owner:
@@ -80,15 +75,14 @@ def resolve_basis(problem: Problem, basis: Basis) -> Basis:
             chosen[key] = _whole(place(key), chosen[key], least, most)
     for key, low, high in (("period", 1.0, 100.0), ("width", 1e-4, 1.0)):
         if chosen[key] is not None:
-            _require_between(place(key), chosen[key], low, high)
+            require_between(place(key), chosen[key], low, high)
     if name == "bspline":
         chosen["size"] = _spline_size(problem, chosen["size"], chosen["degree"] or bspline.DEFAULT_DEGREE)
     elif name == "fourier":
-        chosen["size"] = (
-            chosen["size"] or int(np.clip(_measured_times(problem) // 2, fourier.DEFAULT_SIZE, 121))
-        ) | 1
+        usual = int(np.clip(_measured_times(problem) // 2, dense.FOURIER_SIZE, 121))
+        chosen["size"] = (chosen["size"] or usual) | 1
     else:
-        chosen["size"] = chosen["size"] or rbf.DEFAULT_SIZE
+        chosen["size"] = chosen["size"] or dense.RBF_SIZE
     _check_size(problem, chosen["size"])
     return Basis(name, **chosen)
 
@@ -98,8 +92,8 @@ def resolve_guide(problem: Problem, guide: MeanField) -> MeanField:
     for key in SAMPLE_SIZES:
         _whole(f"guide.{key}", getattr(guide, key), 1, MAX_SAMPLE_SIZE)
     _whole("guide.draws", guide.draws, 100, MAX_DRAWS)
-    _require_between("guide.partition_warmup", guide.partition_warmup, 0.0, 0.5)
-    _require_between("guide.averaging", guide.averaging, 0.0, 0.5)
+    require_between("guide.partition_warmup", guide.partition_warmup, 0.0, 0.5)
+    require_between("guide.averaging", guide.averaging, 0.0, 0.5)
     _require_choice("guide.partition_at", guide.partition_at, "draw", "mean")
     _require_choice("guide.sampling", guide.sampling, "paired", "independent")
     _require_choice("guide.start", guide.start, "auto", "paper", "fit")
@@ -112,30 +106,11 @@ def resolve_guide(problem: Problem, guide: MeanField) -> MeanField:
     return replace(guide, steps=steps, start=start)
 
 
-def check_optimizer(optimizer: Adam) -> None:
+def resolve(problem: Problem, guide: MeanField, basis: Basis, optimizer: Adam) -> tuple[MeanField, Basis]:
+    """Check all that both algorithms need, and settle what is open."""
+    settled = resolve_guide(problem, guide), resolve_basis(problem, basis)
     for key in ("learning_rate", "final_learning_rate"):
-        _require_between(f"optimizer.{key}", getattr(optimizer, key), 1e-12, 1e3)
-
-
-def check_schedule(schedule: BetaSchedule) -> None:
-    if schedule.beta is not None and math.isinf(schedule.beta):
-        raise InputError(
-            "beta=inf cannot be used with guide=meanfield or baseline=bpinn: their gradients grow with β. "
-            "Give a finite beta, such as 1e4, or use guide=structured."
-        )
-
-
-def check_condition(problem: Problem, values: Mapping[str, float], beta: float) -> None:
-    """What Algorithm 1 is given."""
-    _require_between("beta", beta, 1e-12, 1e12)
-    names = [unknown.name for unknown in problem.model.unknowns]
-    if set(values) != set(names):
-        raise InputError(
-            f"values must give exactly {', '.join(names)}, not {', '.join(values) or 'nothing'}."
-        )
-
-
-def check_doses(problem: Problem) -> None:
+        require_between(f"optimizer.{key}", getattr(optimizer, key), 1e-12, 1e3)
     for experiment in problem.experiments:
         during = (experiment.dose_times > experiment.start) & (experiment.dose_times < experiment.end)
         for state, amounts in zip(problem.model.states, experiment.dose_amounts[during].T, strict=True):
@@ -144,6 +119,7 @@ def check_doses(problem: Problem) -> None:
                     f"doses: guide=meanfield and baseline=bpinn cannot add a dose to the log state "
                     f"{state.name!r} after the start. Remove its `log: true`, or use guide=structured."
                 )
+    return settled
 
 
 def _measured_times(problem: Problem) -> int:
@@ -178,25 +154,22 @@ def _check_size(problem: Problem, size: int) -> None:
 
 
 def _hints(problem: Problem) -> dict[str, Any]:
-    hints: Mapping[str, Any] = problem.model.hints
-    for key in hints:
+    for key in problem.model.hints:
         if key not in HINTS:
             raise InputError(f"meanfield: unknown key {key!r} in the model; use {', '.join(HINTS)}.")
-    return dict(hints)
+    return dict(problem.model.hints)
 
 
-def _require_between(place: str, value: Any, low: float, high: float) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | float) or not low <= value <= high:
-        raise InputError(f"{place} must be a number from {low:g} to {high:g}, not {value!r}.")
+def require_between(place: str, value: Any, low: float, high: float) -> None:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    require(is_number and low <= value <= high, place, f"a number from {low:g} to {high:g}", repr(value))
 
 
 def _whole(place: str, value: Any, least: int, most: int) -> int:
-    _require_between(place, value, least, most)
-    if value != int(value):
-        raise InputError(f"{place} must be a whole number, not {value!r}.")
+    require_between(place, value, least, most)
+    require(value == int(value), place, "a whole number", value)
     return int(value)
 
 
 def _require_choice(place: str, value: Any, *choices: str) -> None:
-    if value not in choices:
-        raise InputError(f"{place} must be one of {', '.join(choices)}, not {value!r}.")
+    require(value in choices, place, f"one of {', '.join(choices)}", repr(value))

@@ -4,16 +4,18 @@ import jax
 import numpy as np
 
 from ift.arrays import Floats
+from ift.errors import InputError
 from ift.inference.meanfield import options
-from ift.inference.meanfield.algorithms import begin, learning_rates, prior_block
+from ift.inference.meanfield.algorithms import Plan, begin, fused, learning_rates, prior_block
 from ift.inference.meanfield.draws import draw_paths
 from ift.inference.meanfield.driver import block_length, require_finite
 from ift.inference.meanfield.guides import PathGuide
 from ift.inference.meanfield.noise import path_noise
-from ift.inference.meanfield.start import scales_of, zero_path_guide
+from ift.inference.meanfield.start import zero_path_guide
 from ift.inference.meanfield.tables import Table, tabulate
 from ift.inference.posterior import Paths
 from ift.inference.problem import Problem
+from ift.inference.search.first_fit import state_scales
 from ift.model.model import Model
 from ift.settings.basis import Basis
 from ift.settings.meanfield import Adam, MeanField
@@ -31,10 +33,10 @@ def fit_prior_guide(
         rates = learning_rates(optimizer, np.minimum((first + np.arange(block)) / guide.steps, 1.0))
         shape = (block, guide.auxiliary_samples)
         noise = path_noise(rng, tables, shape, guide.auxiliary_times, guide.sampling == "paired")
-        ascent, _ = jax.device_get(prior_block(model, on_device, ascent, values, beta, rates, noise, count))
+        plan = Plan(rates, np.full(block, beta), None)
+        ascent, _ = jax.device_get(fused(prior_block)(model, on_device, ascent, values, plan, noise, count))
         require_finite(ascent, first + count)
-    fitted: PathGuide = ascent.parameters
-    return fitted
+    return ascent.parameters
 
 
 def sample_prior_paths(
@@ -52,13 +54,15 @@ def sample_prior_paths(
     span of time, and the scales that the model leaves open; the paths are not fitted to them.
     """
     model, optimizer = problem.model, optimizer or Adam()
-    guide = options.resolve_guide(problem, guide or MeanField())
-    basis = options.resolve_basis(problem, basis or Basis())
-    options.check_optimizer(optimizer)
-    options.check_doses(problem)
-    options.check_condition(problem, values, beta)
-    given = np.tile([float(values[each.name]) for each in model.unknowns], (len(problem.experiments), 1))
-    tables = tabulate(problem, basis, scales_of(problem, seed), np.zeros(len(model.states)))
+    guide, basis = options.resolve(problem, guide or MeanField(), basis or Basis(), optimizer)
+    options.require_between("beta", beta, 1e-12, 1e12)
+    names = [unknown.name for unknown in model.unknowns]
+    if set(values) != set(names):
+        raise InputError(
+            f"values must give exactly {', '.join(names)}, not {', '.join(values) or 'nothing'}."
+        )
+    given = np.tile([float(values[name]) for name in names], (len(problem.experiments), 1))
+    tables = tabulate(problem, basis, state_scales(problem, seed), np.zeros(len(model.states)))
     fitted = fit_prior_guide(model, tables, given, beta, guide, optimizer, seed)
     repeated = np.broadcast_to(given, (guide.draws, *given.shape))
     return draw_paths(problem, basis, tables, fitted, repeated, np.random.default_rng([seed, 1]))

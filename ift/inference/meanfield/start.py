@@ -1,15 +1,17 @@
 """Where the guides begin: at the paper's initial values, or around a first fit."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ift.arrays import Floats
 from ift.inference.meanfield.algorithms import State, begin
-from ift.inference.meanfield.guides import Guides, PathGuide, UnknownsGuide, inverse_softplus, positions
+from ift.inference.meanfield.guides import Guides, PathGuide, UnknownsGuide, inverse_softplus
 from ift.inference.meanfield.tables import Table, points_at, tabulate
+from ift.inference.meanfield.vector import position_of, positions
 from ift.inference.problem import Problem
+from ift.inference.search.first_fit import first_fit, state_scales
 from ift.settings.basis import Basis
 from ift.settings.beta import LEARNED, BetaSchedule
 from ift.settings.meanfield import MeanField
@@ -22,8 +24,7 @@ FITTED_BETA_PER_TIME = 50.0  # β / T at which model error moves a state by a te
 RIDGE = 1e-8  # relative; keeps the coefficients of a nearly singular basis small
 
 
-@dataclass(frozen=True)
-class Start:
+class Start(NamedTuple):
     tables: Table
     path: PathGuide
     unknowns: UnknownsGuide
@@ -32,7 +33,7 @@ class Start:
 def paper_start(problem: Problem, basis: Basis, seed: int) -> Start:
     """Every mean at zero, which for the unknowns is the centre of the prior."""
     model = problem.model
-    tables = tabulate(problem, basis, scales_of(problem, seed), np.zeros(len(model.states)))
+    tables = tabulate(problem, basis, state_scales(problem, seed), np.zeros(len(model.states)))
     where = positions(model, len(problem.experiments))
     raw_sd = np.empty(where.max(initial=-1) + 1)
     raw_sd[where] = [NARROW_RAW_SD if each.kind == "initial" else WIDE_RAW_SD for each in model.unknowns]
@@ -41,21 +42,13 @@ def paper_start(problem: Problem, basis: Basis, seed: int) -> Start:
 
 
 def fitted_start(problem: Problem, basis: Basis, seed: int) -> Start:
-    from ift.inference.search.first_fit import first_fit
-
     model, fit = problem.model, first_fit(problem, seed)
     # A log state is measured from its typical value, so that its coefficients are of order 1 too.
     origin = np.where([state.log for state in model.states], np.concatenate(fit.paths).mean(axis=0), 0.0)
     tables = tabulate(problem, basis, fit.scales, origin)
-    mean = np.stack(
-        [
-            project(problem, index, basis, tables, times, states)
-            for index, (times, states) in enumerate(zip(fit.times, fit.paths, strict=True))
-        ]
-    )
-    where = positions(model, len(problem.experiments))
-    centre = np.empty(where.max(initial=-1) + 1)
-    centre[where] = model.unconstrain(fit.values)
+    fitted = enumerate(zip(fit.times, fit.paths, strict=True))
+    mean = np.stack([project(problem, index, basis, tables, *path) for index, path in fitted])
+    centre = position_of(model, fit.values)
     unknowns = UnknownsGuide(centre, np.full_like(centre, NARROW_RAW_SD), np.zeros((model.shared,) * 2))
     return Start(tables, PathGuide(mean, np.full_like(mean, FITTED_RAW_SD)), unknowns)
 
@@ -74,15 +67,6 @@ def project(
     free, gram = design[:, 1:], design[:, 1:].T @ design[:, 1:]
     ridge = RIDGE * np.trace(gram) * np.eye(len(gram))
     return np.linalg.solve(gram + ridge, free.T @ (wanted - design[:, :1] * smooth[skip])).T
-
-
-def scales_of(problem: Problem, seed: int) -> Floats:
-    given = [1.0 if state.log else state.scale for state in problem.model.states]
-    if None not in given:
-        return np.array(given, dtype=float)
-    from ift.inference.search.first_fit import state_scales
-
-    return state_scales(problem, seed)
 
 
 def zero_path_guide(tables: Table) -> PathGuide:

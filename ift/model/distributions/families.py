@@ -9,6 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from numpy.random import Generator
 
 from ift.model.distributions import densities as d
 
@@ -32,9 +33,9 @@ class Family:
     domain: str  # of the value
     centre: tuple[int, ...]  # the arguments that place it; the others give its spread or shape
     density: Callable[..., Any]
-    curvature: Callable[..., d.Curvature]
+    information: Callable[..., d.Curvature]  # of −log_density, at y and the arguments
     draw: Callable[..., Any]
-    moved: Callable[..., tuple[Any, ...]]
+    moved: Callable[..., tuple[Any, ...]] | None = None  # see `recentre`; needless if one argument is it
     smooth_density: Callable[..., Any] | None = None
 
     def __repr__(self) -> str:
@@ -76,16 +77,14 @@ class Family:
             return self.log_density(y, *arguments)
         return self._where_valid(self.smooth_density, DOMAINS[self.domain](y), y, arguments)
 
-    def information(self, y: Any, *arguments: Any) -> d.Curvature:
-        """Features f and weights w such that sum_k w_k ∇f_k ∇f_kᵀ is a curvature of -log_density."""
-        return self.curvature(y, *arguments)
-
     def recentre(self, centre: Any, *arguments: Any) -> tuple[Any, ...]:
         """The arguments with the centre moved to a value in the units of y."""
+        if self.moved is None:
+            return tuple(centre if i in self.centre else x for i, x in enumerate(arguments))
         xp = np if all(isinstance(x, float | int | np.ndarray) for x in (centre, *arguments)) else jnp
         return self.moved(xp, centre, *arguments)
 
-    def sample(self, rng: np.random.Generator, *arguments: Any) -> Any:
+    def sample(self, rng: Generator, *arguments: Any) -> Any:
         """One draw for each set of arguments, in NumPy; NaN where they are invalid."""
         arrays = np.broadcast_arrays(*(np.asarray(x, dtype=float) for x in arguments))
         valid = self.accepts(*arrays)
@@ -103,12 +102,12 @@ class Family:
         return jnp.where(valid, density(jnp.where(valid, y * 1.0, 0.5), *safe), -jnp.inf)
 
 
-def _draw_poisson(rng: np.random.Generator, mean: Any) -> Any:
+def _draw_poisson(rng: Generator, mean: Any) -> Any:
     # NumPy refuses means past 9e18. Long before that, the noise is negligible.
     return np.where(mean < 1e18, rng.poisson(np.minimum(mean, 1e18)), mean)
 
 
-def _draw_negative_binomial(rng: np.random.Generator, mean: Any, phi: Any) -> Any:
+def _draw_negative_binomial(rng: Generator, mean: Any, phi: Any) -> Any:
     # A second stream keeps the first draws the same however many follow.
     mixing = np.random.default_rng(rng.integers(2**63))
     return _draw_poisson(rng, mixing.gamma(phi, mean / phi))
@@ -116,16 +115,7 @@ def _draw_negative_binomial(rng: np.random.Generator, mean: Any, phi: Any) -> An
 
 _LOCATION_SCALE = {"mu": REAL, "s": POSITIVE}
 _ALL = (
-    Family(
-        "normal",
-        _LOCATION_SCALE,
-        REAL,
-        (0,),
-        d.normal,
-        d.normal_curvature,
-        draw=lambda rng, mu, s: rng.normal(mu, s),
-        moved=lambda xp, c, mu, s: (c, s),
-    ),
+    Family("normal", _LOCATION_SCALE, REAL, (0,), d.normal, d.normal_curvature, draw=Generator.normal),
     Family(
         "lognormal",
         _LOCATION_SCALE,
@@ -133,7 +123,7 @@ _ALL = (
         (0,),
         d.lognormal,
         d.normal_curvature,
-        draw=lambda rng, mu, s: rng.lognormal(mu, s),
+        draw=Generator.lognormal,
         moved=lambda xp, c, mu, s: (xp.log(c), s),
     ),
     Family(
@@ -154,7 +144,6 @@ _ALL = (
         d.student_t,
         d.student_t_curvature,
         draw=lambda rng, df, mu, s: mu + s * rng.standard_t(df),
-        moved=lambda xp, c, df, mu, s: (df, c, s),
     ),
     Family(
         "cauchy",
@@ -164,7 +153,6 @@ _ALL = (
         d.cauchy,
         d.cauchy_curvature,
         draw=lambda rng, mu, s: mu + s * rng.standard_cauchy(mu.shape),
-        moved=lambda xp, c, mu, s: (c, s),
     ),
     Family(
         "laplace",
@@ -173,8 +161,7 @@ _ALL = (
         (0,),
         d.laplace,
         d.laplace_curvature,
-        draw=lambda rng, mu, s: rng.laplace(mu, s),
-        moved=lambda xp, c, mu, s: (c, s),
+        draw=Generator.laplace,
         smooth_density=d.smooth_laplace,
     ),
     Family(
@@ -204,7 +191,7 @@ _ALL = (
         (0, 1),
         d.beta,
         d.beta_curvature,
-        draw=lambda rng, a, b: rng.beta(a, b),
+        draw=Generator.beta,
         moved=lambda xp, c, a, b: (c * (a + b), (1 - c) * (a + b)),
     ),
     Family(
@@ -214,7 +201,7 @@ _ALL = (
         (0, 1),
         d.uniform,
         d.uniform_curvature,
-        draw=lambda rng, low, high: rng.uniform(low, high),
+        draw=Generator.uniform,
         moved=lambda xp, c, low, high: (c - (high - low) / 2, c + (high - low) / 2),
         smooth_density=d.smooth_uniform,
     ),
@@ -230,14 +217,7 @@ _ALL = (
         smooth_density=d.smooth_loguniform,
     ),
     Family(
-        "poisson",
-        {"mean": NON_NEGATIVE},
-        COUNT,
-        (0,),
-        d.poisson,
-        d.poisson_curvature,
-        draw=_draw_poisson,
-        moved=lambda xp, c, mean: (c,),
+        "poisson", {"mean": NON_NEGATIVE}, COUNT, (0,), d.poisson, d.poisson_curvature, draw=_draw_poisson
     ),
     Family(
         "negative_binomial",
@@ -247,7 +227,6 @@ _ALL = (
         d.negative_binomial,
         d.negative_binomial_curvature,
         draw=_draw_negative_binomial,
-        moved=lambda xp, c, mean, phi: (c, phi),
     ),
     Family(
         "binomial",

@@ -54,10 +54,10 @@ class Conditional(NamedTuple):
         """A point of the real line as a value, with the log of the map's slope. JAX."""
         if self.lower is None and self.upper is None:
             return v, 0.0
-        if self.lower is None or self.upper is None:
-            return (self.lower + jnp.exp(v) if self.upper is None else self.upper - jnp.exp(-v)), (
-                v if self.upper is None else -v
-            )
+        if self.upper is None:
+            return self.lower + jnp.exp(v), v
+        if self.lower is None:
+            return self.upper - jnp.exp(-v), -v
         low, high = (jnp.log(self.lower), jnp.log(self.upper)) if self._in_logs else (self.lower, self.upper)
         x = low + (high - low) * jax.nn.sigmoid(v)
         log_slope = jnp.log(high - low) - jax.nn.softplus(v) - jax.nn.softplus(-v)
@@ -109,17 +109,14 @@ class JointPrior:
         scope = self._by_name(values)
         for i in self.order:
             prior = self.priors[i]
-            is_fixed = fixed is not None and prior.name in fixed
-            values[..., i] = (
-                fixed[prior.name] if fixed and is_fixed else prior.given(scope).quantile(q[..., i])
-            )
+            known = (fixed or {}).get(prior.name)
+            values[..., i] = prior.given(scope).quantile(q[..., i]) if known is None else known
         return values
 
     @np.errstate(all="ignore")
     def position(self, values: Floats) -> Floats:
         scope = self._by_name(values)
-        columns = [prior.given(scope).position(scope[prior.name]) for prior in self.priors]
-        return np.stack(columns, axis=-1)
+        return np.stack([prior.given(scope).position(scope[prior.name]) for prior in self.priors], axis=-1)
 
     @np.errstate(all="ignore")
     def _onto_line(self, values: Floats) -> Floats:
@@ -194,9 +191,8 @@ class JointPrior:
                 conditional = self.priors[i].given(scope, jnp)
                 place([i], conditional, conditional.log_mass(jnp) if self.priors[i].truncated else 0.0)
         back = np.argsort(placed).tolist()
-        return _take(jnp.concatenate(values), back), _take(jnp.concatenate(log_densities), back) + np.log(
-            spread
-        )
+        joined, log_density = (_take(jnp.concatenate(parts), back) for parts in (values, log_densities))
+        return joined, log_density + np.log(spread)
 
 
 def _take(vector: Any, indices: list[int]) -> Any:
