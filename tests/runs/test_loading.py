@@ -5,12 +5,17 @@ import sys
 import warnings
 from pathlib import Path
 
+import h5py
 import numpy as np
+import pandas as pd
 import pytest
+import yaml
 
 import ift
 from tests.runs.handmade import HOSTILE, assert_same, handmade
 
+# Written by commit 08e79e8 and never edited, with its own model.yaml as decay.yaml:
+# ift-run model_file=decay.yaml guide.effective_size=10 plots=false out=format_1
 FORMAT_1 = Path(__file__).parent / "format_1"
 
 
@@ -84,6 +89,58 @@ def test_a_run_of_format_1_opens_without_jax():
     summary = strict(FORMAT_1 / "summary.json")
     assert (status, float(mean)) == (summary["status"], pytest.approx(summary["parameters"]["k"]["mean"]))
     assert int(rows) == len((FORMAT_1 / "states.csv").read_text().splitlines()) - 1
+
+
+def test_the_tables_and_settings_of_format_1_are_those_in_its_files():
+    run, summary = ift.load_run(FORMAT_1), strict(FORMAT_1 / "summary.json")
+    tables = {"states": run.states, "predictions": run.predictions, "discrepancy": run.discrepancy}
+    tables |= {"beta_trace": run.trace, "data": run.data, "truth": run.truth.states}
+    assert set(tables) == {path.stem for path in FORMAT_1.glob("*.csv")}
+    for name, table in tables.items():
+        written = pd.read_csv(FORMAT_1 / f"{name}.csv", dtype={"experiment": str, "run": str})
+        pd.testing.assert_frame_equal(table, written, rtol=1e-12, atol=1e-14, obj=name)
+    for name, table in (("parameters", run.parameters), ("initial", run.initial)):
+        pd.testing.assert_frame_equal(table, pd.DataFrame(summary.pop(name)).T, rtol=1e-12)
+    assert run.summary["beta"] == pytest.approx(summary.pop("beta"), rel=1e-12)
+    assert {key: run.summary[key] for key in summary} == summary
+    assert {"parameters": run.truth.parameters, "initial": run.truth.initial} == strict(
+        FORMAT_1 / "truth.json"
+    )
+    assert run.config == yaml.safe_load((FORMAT_1 / "config.yaml").read_text())
+    assert run.inputs.model_text == (FORMAT_1 / "model.yaml").read_text()
+    assert run.inputs.versions == strict(FORMAT_1 / "versions.json")
+    assert run.timing == strict(FORMAT_1 / "timing.json")
+
+
+def test_the_draws_of_format_1_are_those_in_its_file():
+    run = ift.load_run(FORMAT_1)
+    posterior, same = run.posterior, np.testing.assert_array_equal
+    with h5py.File(FORMAT_1 / "posterior.nc") as file:
+        initial = file["posterior/x_initial"][0]
+        assert_same(run.draws, {"k": file["posterior/k"][0], "x[1]": initial[:, 0], "x[2]": initial[:, 1]})
+        same(posterior.beta, file["posterior/beta"][0])
+        same(posterior.path_draws, file["paths/source_draw"])
+        same(run.inputs.prior.T, [file["prior/k"][0], file["prior/x_initial"][0]])
+        same(np.concatenate([paths.times for paths in posterior.paths]), file["paths/time"])
+        same(np.concatenate([one.values[:, 0] for one in run.inputs.measured]), file["observed_data/y"])
+        for name, parts in {
+            "paths/x": [paths.states for paths in posterior.paths],
+            "predictions/y": [paths.observations for paths in posterior.paths],
+            "discrepancy/x": [windows.values for windows in posterior.discrepancy],
+        }.items():
+            assert len(parts) == 2
+            same(np.concatenate(parts, axis=1)[..., 0], file[name][0])
+
+
+def test_a_run_of_format_1_is_printed_and_saved_again_with_its_plots(tmp_path):
+    run = ift.load_run(FORMAT_1)
+    assert all(part in str(run) for part in ("2 experiments", "initial x[2]", "No model error", "Status: ok"))
+    run.save(tmp_path)
+    assert_same(ift.load_run(tmp_path), run)
+    assert {path.name for path in FORMAT_1.iterdir()} < {path.name for path in tmp_path.iterdir()}
+    for name in ("fit.png", "parameters.png", "model_error.png"):
+        assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
+    assert "No model error" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(
