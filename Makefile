@@ -19,8 +19,9 @@ $(VENV)/installed: pyproject.toml
 run: install
 	$(BIN)/ift-run model=lynx_hare
 
+# A file's tests share fixtures and kernels, so they go to one worker. `PYTEST_ARGS=-n0` runs in one process.
 test: install
-	$(PYTHON) -m pytest $(PYTEST_ARGS)
+	$(PYTHON) -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,14 +1,18 @@
-"""Every test runs in float64 and keeps its compiled kernels out of the user's cache folder."""
+"""Every test runs in float64, without implicit rank promotion, and apart from the user's kernel cache."""
 
 import os
 from pathlib import Path
 
+import jax
 import pytest
 
 import ift.precision  # noqa: F401
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    # The global setting reaches every thread, and the variable every subprocess.
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+    os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
     os.environ.setdefault("IFT_CACHE", str(Path(config.rootpath, ".pytest_cache", "kernels")))
 
 
