@@ -84,3 +84,12 @@ def test_a_forecast_that_blows_up_is_reported():
     assert np.isfinite(states[:, elapsed < 0.7]).all()
     assert np.isnan(states[:, elapsed > 0.75, 0]).all()
     assert "blew up" in predicted.warnings[0]
+
+
+@pytest.mark.parametrize(("exploding", "warnings", "notes"), [(0, 0, 0), (10, 0, 1), (30, 1, 0)])
+def test_a_few_lost_draws_are_a_note_and_more_a_warning(exploding, warnings, notes):
+    problem, posterior = constant_fit(DECAY | {"equations": {"x": "rate * x^2", "y": "0"}})
+    rates = np.where(np.arange(DRAWS) < exploding, RATE, 0.01)  # x blows up after 1 / (2 rate)
+    predicted = predict(problem, replace(posterior, values=rates[:, None, None]), seed=0)
+    assert (len(predicted.warnings), len(predicted.notes)) == (warnings, notes)
+    assert all(f"in {exploding / DRAWS:.1%} of" in said for said in predicted.warnings + predicted.notes)

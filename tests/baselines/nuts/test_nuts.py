@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 
 from ift.baselines.nuts import density as solved_density
 from ift.baselines.nuts import engine as nuts
+from ift.baselines.nuts.chain import Chain
 from ift.data.reader import read_data
 from ift.errors import InferenceError, InputError
 from ift.inference.problem import Problem
@@ -152,6 +153,20 @@ def test_a_short_run_is_doubted_and_repeats_exactly(tanks):
     )
     np.testing.assert_array_equal(first.values, second.values)
     assert any("worth only" in warning for warning in first.warnings)
+
+
+@pytest.mark.parametrize(
+    ("fault", "sign"),
+    [({"shift": 1.0}, "not converged"), ({"draws": 100}, "worth only"), ({"divergences": 1}, "diverged")],
+)
+def test_each_fault_of_the_chains_has_its_warning(fault, sign):
+    def warnings(shift=0.0, draws=2000, divergences=0):
+        rng, diverged = np.random.default_rng(0), np.arange(draws) < divergences
+        chains = [Chain(rng.normal(mean, 1, (draws, 2)), diverged, np.ones(draws)) for mean in (0, shift)]
+        return nuts._warnings(nuts._diagnose(chains), 0.0, Nuts())
+
+    assert warnings() == ()
+    assert any(sign in warning for warning in warnings(**fault))
 
 
 @pytest.fixture(scope="module")

@@ -126,6 +126,29 @@ def test_an_outlier_is_reported_as_degeneracy():
     assert any("degenerated" in warning for warning in fitted.warnings)
 
 
+@pytest.mark.parametrize(
+    ("change", "beta", "sign"),
+    [
+        ({"parameter_particles": 40}, BETA, "worth only"),
+        # Two particles estimate the likelihood of so noisy a path too roughly for a move to be accepted.
+        ({"state_particles": 2, "max_moves": 1}, 0.5, "moved only"),
+    ],
+)
+def test_settings_that_are_too_thrifty_are_named(posterior, change, beta, sign):
+    fitted = fit_smc2(problem_of(), replace(SETTINGS, **change), replace(FIXED, beta=beta), 0)
+    assert any(sign in warning for warning in fitted.warnings)
+    assert posterior.warnings == ()
+
+
+@pytest.mark.parametrize(("step", "is_named"), [(0.3, True), (0.15, False)])
+def test_a_step_too_long_for_the_rate_is_named(step, is_named):
+    # No step is longer than the gap between reported times, so the record must be long.
+    fitted = fit_smc2(
+        problem_of(t=12 * TIMES), replace(SETTINGS, step=step, parameter_particles=100), FIXED, 0
+    )
+    assert any("too long" in warning for warning in fitted.warnings) == is_named
+
+
 def test_particles_that_leave_the_domain_are_dropped_and_losing_all_is_a_failure():
     bounded = MODEL | {"equations": {"x": "push - sqrt(x)"}, "observations": {"y": "uniform(x - 2, x + 2)"}}
     few = Smc2(parameter_particles=200, state_particles=20, step=0.05)

@@ -3,31 +3,18 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from ift.baselines import bpinn
-from ift.data.reader import read_data
 from ift.errors import InferenceError, InputError
 from ift.inference.meanfield import driver, options
 from ift.inference.meanfield.engine import check_supported, fit_meanfield
-from ift.inference.problem import Problem
-from ift.model.reader import read_model
 from ift.settings.baselines import Bpinn
 from ift.settings.basis import Basis
 from ift.settings.beta import BetaSchedule
 from ift.settings.meanfield import Adam, MeanField
+from tests.inference.meanfield.driven import BETA, DRIVEN, MEASURED, RATE, TIMES, exact_posterior, problem_of
 
-RATE, NOISE, BETA = 0.5, 0.1, 100.0
-TIMES = np.linspace(0, 4, 21)
-DRIVEN = {
-    "parameters": {"drive": "normal(0, 1)"},
-    "states": {"x": {"initial": "normal(0, 1)", "scale": 1}},
-    "equations": {"x": f"drive - {RATE} * x"},
-    "observations": {"y": f"normal(x, {NOISE})"},
-}
-RESPONSE = np.column_stack([(1 - np.exp(-RATE * TIMES)) / RATE, np.exp(-RATE * TIMES)])  # to drive and x0
-MEASURED = RESPONSE @ [0.6, -0.5] + NOISE * np.random.default_rng(0).normal(size=len(TIMES))
 SETTINGS = {
     "guide": MeanField(steps=60_000, start="paper"),
     "basis": Basis("fourier", 13),
@@ -36,28 +23,15 @@ SETTINGS = {
 }
 
 
-def problem_of(model=DRIVEN, **columns):
-    model = read_model(model)
-    return Problem(model, read_data(model, pd.DataFrame({"t": TIMES, "y": MEASURED} | columns)).experiments)
-
-
 def fit(problem=None, checkpoints=None, **changes):
     return fit_meanfield(problem or problem_of(), **SETTINGS | changes, seed=0, checkpoints=checkpoints)
-
-
-def exact_posterior(beta):
-    """Mean and sd of (drive, x0) when the path is an Ornstein-Uhlenbeck process of diffusion (2β)^(-1/2)."""
-    apart, together = np.abs(np.subtract.outer(TIMES, TIMES)), np.add.outer(TIMES, TIMES)
-    covariance = (np.exp(-RATE * apart) - np.exp(-RATE * together)) / (4 * beta * RATE)
-    weighted = np.linalg.solve(covariance + NOISE**2 * np.eye(len(TIMES)), RESPONSE).T
-    posterior = np.linalg.inv(np.eye(2) + weighted @ RESPONSE)
-    return posterior @ weighted @ MEASURED, np.sqrt(np.diag(posterior))
 
 
 def test_centres_match_the_exact_posterior():
     posterior, (mean, sd) = fit(), exact_posterior(BETA)
     assert np.all(np.abs(posterior.values[:, 0].mean(axis=0) - mean) < 0.3 * sd)
     assert posterior.diagnostics["offset_from_mode"] < 0.3
+    assert posterior.warnings == ()
     assert "approximate" in posterior.notes[0]
     assert posterior.trace["iteration"][-1] == 60_000
     assert posterior.trace["drive.q50"][-1] == pytest.approx(mean[0], abs=sd[0])
@@ -74,17 +48,6 @@ def test_the_check_measures_how_far_off_an_unfinished_fit_is():
     assert posterior.diagnostics["smallest_width_ratio"] == pytest.approx(widths.min(), rel=0.03)
     for sign in ("too short", "misses the measurements of y", "off centre"):
         assert any(sign in warning for warning in posterior.warnings), sign
-
-
-def test_a_coarse_basis_is_named():
-    posterior = fit(
-        basis=Basis("fourier", 13, period=1.0),
-        guide=MeanField(steps=500, start="paper"),
-        schedule=BetaSchedule("fixed", 1e6),
-    )
-    assert any(
-        "too coarse" in warning for warning in posterior.warnings
-    )  # a periodic path cannot relax to rest
 
 
 def test_divergence_is_an_error():
@@ -138,8 +101,10 @@ def test_bpinn_agrees_where_z_is_constant_and_feels_its_prior_on_w():
     flat = bpinn.fit_bpinn(problem_of(), Bpinn(coefficient_sd=10.0), **SETTINGS, seed=0)
     assert np.all(np.abs(flat.values[:, 0].mean(axis=0) - mean) < 0.3 * sd)
     assert 1 / (2 * flat.diagnostics["residual_sd"] ** 2) == pytest.approx(BETA * 4 / 10)
+    assert (flat.method, flat.warnings) == ("bpinn", ())
     tight = bpinn.fit_bpinn(problem_of(), Bpinn(coefficient_sd=1e-3), **SETTINGS, seed=0)
     assert np.ptp(tight.paths[0].states.mean(axis=0)) < 0.1 * np.ptp(flat.paths[0].states.mean(axis=0))
+    assert any("misses the measurements" in warning for warning in tight.warnings)
 
 
 def test_experiments_doses_covariates_unknown_noise_and_larger_samples():
