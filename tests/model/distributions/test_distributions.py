@@ -1,12 +1,18 @@
 """Every family against scipy.stats, as an observation and as a prior."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
+from ift.inference.numerics.compiled import QUICK, known_options
 from ift.model.distributions.families import FAMILIES
 from ift.model.reader import read_model
+
+# Each function here runs once, so its time is all compilation, which the engine's own option shortens.
+jit = partial(jax.jit, compiler_options=known_options(QUICK))
 
 CONTINUOUS = {
     "normal": ((1.0, 2.0), stats.norm(1, 2)),
@@ -49,7 +55,7 @@ def test_density_and_draws(name):
     family, (arguments, oracle) = FAMILIES[name], ALL[name]
     y = np.append(oracle.ppf([0.01, 0.3, 0.9]), -5.0)
     expected = oracle.logpmf(y) if name in DISCRETE else oracle.logpdf(y)
-    np.testing.assert_allclose(jax.jit(family.log_density)(y, *arguments), expected, rtol=1e-12)
+    np.testing.assert_allclose(jit(family.log_density)(y, *arguments), expected, rtol=1e-12)
     draws = family.sample(np.random.default_rng(0), *(np.full(20_000, x) for x in arguments))
     np.testing.assert_allclose((draws[:, None] <= y).mean(axis=0), oracle.cdf(y), atol=0.015)
     assert np.isnan(family.sample(np.random.default_rng(0), *arguments[:-1], -2.0))
@@ -68,8 +74,7 @@ def test_curvature_is_near_fishers_information(name):
 
     y = oracle.ppf((np.arange(4000) + 0.5) / 4000)
     fisher, ours = (
-        x.mean(axis=0)[free]
-        for x in map(np.asarray, jax.jit(jax.vmap(both, (0, None)))(y, np.array(arguments)))
+        x.mean(axis=0)[free] for x in map(np.asarray, jit(jax.vmap(both, (0, None)))(y, np.array(arguments)))
     )
     exact = name in ("normal", "lognormal", "half_normal", "exponential", "poisson", "binomial")
     assert np.all(np.abs(np.log(ours / fisher)) < (0.02 if exact else np.log(2.1)))
@@ -79,7 +84,7 @@ def test_curvature_is_near_fishers_information(name):
 def test_smooth_stand_in_keeps_centre_and_spread(name):
     arguments, oracle = ALL[name]
     y = np.linspace(-60, 60, 20_001)
-    density = np.exp(jax.jit(FAMILIES[name].smooth_log_density)(y, *arguments))
+    density = np.exp(jit(FAMILIES[name].smooth_log_density)(y, *arguments))
     moments = [integrate.trapezoid(density * y**k, y) for k in range(3)]
     np.testing.assert_allclose(moments, [oracle.moment(k) for k in range(3)], rtol=1e-6)
 
@@ -93,18 +98,16 @@ def test_recentring_moves_the_centre(name):
 
 
 def test_counts_at_their_edges():
-    value, slope = jax.jit(jax.value_and_grad(lambda m: FAMILIES["poisson"].log_density(0.0, m)))(0.0)
+    value, slope = jit(jax.value_and_grad(lambda m: FAMILIES["poisson"].log_density(0.0, m)))(0.0)
     assert (value, slope) == (0, -1)
     phi = np.array([999.0, 1001.0, 1e15])
     expected = [*stats.nbinom(phi[:2], phi[:2] / (phi[:2] + 30)).logpmf(40), stats.poisson(30).logpmf(40)]
-    np.testing.assert_allclose(jax.jit(FAMILIES["negative_binomial"].log_density)(40.0, 30.0, phi), expected)
+    np.testing.assert_allclose(jit(FAMILIES["negative_binomial"].log_density)(40.0, 30.0, phi), expected)
 
 
 def log_density_of_values(model, u):
     """The prior of the values themselves, taking the Jacobian off by differentiating the map."""
-    (values, log_prior), slopes = jax.jit(lambda u: (model.constrain(u), jax.jacfwd(model.constrain)(u)[0]))(
-        u
-    )
+    (values, log_prior), slopes = jit(lambda u: (model.constrain(u), jax.jacfwd(model.constrain)(u)[0]))(u)
     return np.asarray(values), np.asarray(log_prior) - np.log(np.diag(slopes))
 
 
@@ -148,7 +151,7 @@ def test_normaliser_follows_the_parents():
     student = stats.t(3, mu)
     expected = [-np.log(2), student.logpdf(heavy) - student.logsf(0), stats.norm(0, 3).logpdf(mu)]
     np.testing.assert_allclose(log_density, [*expected, stats.truncnorm(-mu, np.inf, mu).logpdf(child)])
-    assert np.isfinite(jax.jit(jax.hessian(lambda u: model.constrain(u)[1].sum()))(np.zeros(4))).all()
+    assert np.isfinite(jit(jax.hessian(lambda u: model.constrain(u)[1].sum()))(np.zeros(4))).all()
     draws = model.sample_prior(np.random.default_rng(0), 2000, 2)
     assert np.array_equal(draws[:, 0, :3], draws[:, 1, :3]) and (draws[:, 0, 3] != draws[:, 1, 3]).all()
     assert (
@@ -168,6 +171,6 @@ def test_coordinates_are_standardised_even_for_extreme_priors():
             "vague": "gamma(0.001, 0.001)",
         }
     )
-    values, log_prior = jax.jit(model.constrain)(np.array([0.7, 0, 0, 0]))
+    values, log_prior = jit(model.constrain)(np.array([0.7, 0, 0, 0]))
     np.testing.assert_allclose(values, [0.2 * np.exp(0.7), stats.truncnorm(12, np.inf).median(), 1, 1])
     assert log_prior[0] == pytest.approx(stats.norm.logpdf(0.7)) and np.isfinite(log_prior).all()
