@@ -1,7 +1,7 @@
 beta: null
 guide:
   name: structured
-  effective_size: 1000
+  effective_size: 10
   starts: 8
   max_knots: 1000000
   partition: true
@@ -18,7 +18,7 @@ beta_schedule:
 baseline:
   name: none
 truth: {}
-T: 2.0
+T: null
 forecast: 0.0
 seed: 0
 data_seed: null

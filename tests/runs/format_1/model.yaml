@@ -1,3 +1,4 @@
+experiment: run
 parameters:
   k: lognormal(-1, 1)
 states:
@@ -9,5 +10,5 @@ observations:
 simulate:
   parameters: {k: 0.5}
   initial: {x: 10}
-  times: {step: 0.5}
-  T: 6
+  experiments: 2
+  times: [0, 1, 2, 3, 4]
