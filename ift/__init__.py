@@ -7,13 +7,12 @@ from ift.errors import InferenceError, InputError
 
 if TYPE_CHECKING:
     from ift.api import fit
-    from ift.runs.loading import load_run
-    from ift.runs.result import Result
+    from ift.result import Result, load_run
 
 __all__ = ["InferenceError", "InputError", "Result", "fit", "load_run"]
 
 # Imported on first use, so that `ift-run --help` does not wait for NumPy.
-_HOMES = {"fit": "ift.api", "load_run": "ift.runs.loading", "Result": "ift.runs.result"}
+_HOMES = {"fit": "ift.api", "load_run": "ift.result", "Result": "ift.result"}
 
 
 def __getattr__(name: str) -> Any:

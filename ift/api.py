@@ -1,7 +1,6 @@
 """`ift.fit`: from a model and data to a result, and to a run directory if one is asked for."""
 
 import os
-import shutil
 import time
 from collections.abc import Mapping
 from contextlib import suppress
@@ -19,14 +18,12 @@ from ift.inference.problem import Problem
 from ift.methods import Method, chosen_baseline, chosen_guide
 from ift.preparing import prepare
 from ift.report.check import Check, check_problem
-from ift.report.files import write_pictures
 from ift.report.progress import shown_progress
+from ift.result import Result, load_run, write_run
 from ift.runs import folder as run_folder
 from ift.runs.checkpoints import CheckpointFile, checkpoints_in
 from ift.runs.compiling import timed, use_cache
-from ift.runs.loading import load_run
-from ift.runs.result import Inputs, Result
-from ift.runs.writing import seal, write_numbers
+from ift.runs.result import Inputs
 from ift.settings.run import Settings, settings_from
 
 ModelSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -71,33 +68,17 @@ def run(
     with run_folder.claimed(folder):
         if settings.reuse and (earlier := _matching_run(folder, inputs, settings)):
             return earlier
-        _check_room(folder, settings.overwrite or settings.reuse)
+        run_folder.check_room(folder, settings.overwrite or settings.reuse)
         try:
             result = _fit(problem, inputs, settings, guide, baseline, progress, folder)
         except InferenceError as error:
             run_folder.record_failure(folder, str(error))
             raise
         progress("Writing the results", None)
-        _write(result, folder, settings.plots, started)
+        write_run(result, folder, settings.plots, started)
         for path in checkpoints_in(folder):
             path.unlink()
     return result
-
-
-def save(result: Result, folder: Path, overwrite: bool, plots: bool) -> None:
-    folder = folder.expanduser()
-    with run_folder.claimed(folder):
-        _check_room(folder, overwrite)
-        _write(result, folder, plots, None)
-
-
-def _check_room(folder: Path, may_replace: bool) -> None:
-    if run_folder.is_finished(folder) and not may_replace:
-        raise InputError(
-            f"out: {folder} holds a finished run. Choose another folder, or add overwrite=true to replace "
-            "it, or reuse=true to keep it if it matches."
-        )
-    run_folder.staging(folder)  # finds a folder that cannot be written before the fit, not after
 
 
 def _matching_run(folder: Path, inputs: Inputs, settings: Settings) -> Result | None:
@@ -152,35 +133,3 @@ def _fit(
             warning = f"baseline={baseline.name} failed, so only the fit was kept. {error}"
             result.posterior = replace(result.posterior, warnings=(*result.warnings, warning))
     return result
-
-
-def _write(result: Result, folder: Path, plots: bool, started: float | None) -> None:
-    stage, baseline = run_folder.staging(folder), result.baseline
-    with run_folder.writing_to(folder):
-        write_numbers(result, stage)
-        if plots:
-            write_pictures(result, stage)
-        if baseline is not None:
-            files, inner = run_folder.listed_files(stage), stage / run_folder.BASELINE
-            inner.mkdir()
-            if baseline.posterior is result.posterior:  # guide=none
-                for name in files:
-                    _link(stage / name, inner / name)
-            else:
-                write_numbers(baseline, inner)
-                if plots:
-                    write_pictures(baseline, inner)
-            seal(baseline, inner)
-            baseline.folder = folder / run_folder.BASELINE
-        if started is not None:
-            result.timing["total"] = time.perf_counter() - started
-        seal(result, stage)
-        run_folder.publish(folder)
-    result.folder = folder
-
-
-def _link(source: Path, target: Path) -> None:
-    try:
-        target.hardlink_to(source)
-    except OSError:
-        shutil.copyfile(source, target)

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ift.arrays import Floats
-from ift.data.reader import read_data
+from ift.data.reader import Record, read_data
 from ift.errors import InputError
 from ift.inference.problem import Problem
 from ift.model.builtin import builtin_data, builtin_model
 from ift.model.model import Model
 from ift.model.python_field import PythonField
 from ift.model.reader import read_model
-from ift.runs.description import Measured, describe_problem
+from ift.runs.description import Description, Measured, ObservationText, StateText, UnknownText
 from ift.runs.provenance import fingerprint, versions
 from ift.runs.result import Inputs, TrueValues
 from ift.settings.run import Settings
@@ -41,7 +41,7 @@ def prepare(source: Any, data: Any, settings: Settings) -> tuple[Problem, Inputs
     problem = Problem(model, record.experiments, settings.forecast)
     made_with, options = versions(settings.guide.name, settings.baseline.name), settings.options()
     inputs = Inputs(
-        description=describe_problem(problem, record),
+        description=_described(problem, record),
         model_text=model.source,
         data=record.table,
         measured=tuple(Measured(one.times, one.measured) for one in record.experiments),
@@ -84,3 +84,29 @@ def _traced_field(model: Model) -> str:
     sizes = len(model.states), len(model.unknowns), len(model.covariates + model.inputs)
     traced = jax.make_jaxpr(model.field)(0.0, *(np.ones(size) for size in sizes))
     return str(traced) + "".join(np.asarray(constant).tobytes().hex() for constant in traced.consts)
+
+
+def _described(problem: Problem, record: Record) -> Description:
+    model = problem.model
+    time = record.time_name
+    if model.time_unit not in (None, time):
+        time += f" ({model.time_unit})"
+    if record.origin is not None:
+        time = f"days since {record.origin.isoformat(' ').removesuffix(' 00:00:00')}"
+    return Description(
+        name=model.name,
+        time=time,
+        experiment_column=model.experiment_column,
+        experiments=tuple(experiment.label for experiment in problem.experiments),
+        states=tuple(
+            StateText(s.name, s.unit, s.log, model.equation_texts[s.name], s.initial_text)
+            for s in model.states
+        ),
+        unknowns=tuple(
+            UnknownText(u.name, u.unit, u.kind, u.per_experiment, u.prior_text) for u in model.unknowns
+        ),
+        observations=tuple(ObservationText(o.column, o.text, o.state) for o in model.observations),
+        definitions=dict(model.definition_texts),
+        constants=dict(model.constants),
+        data_notes=list(record.notes),
+    )

@@ -10,7 +10,7 @@ from experiments.figures.runs import Run, Runs, finished
 from experiments.figures.states import duffing_runs, path_table
 from experiments.figures.style import SYMBOLS
 from experiments.figures.sweeps import TIMED_METHODS
-from ift.runs.result import Result
+from ift import Result
 
 Measures = dict[str, float]
 COLUMNS = ["claim", "method", "setting", "status", "measure", "value"]

@@ -7,9 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from experiments.figures.sweeps import Sweep, preset_sweep, timed_sweeps
-from ift import load_run
+from ift import Result, load_run
 from ift.errors import InputError
-from ift.runs.result import Result
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from experiments.figures import style
 from experiments.figures.runs import Run, Runs, finished
 from experiments.figures.style import Drawn
-from ift.runs.result import Result
+from ift import Result
 
 FILTERED = ("smc2", "meanfield", "structured")  # the widest bands first, so that they lie underneath
 SHOWN_LENGTHS = (10, 30, 50, 70, 100)

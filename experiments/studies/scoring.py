@@ -9,11 +9,11 @@ import numpy as np
 
 import ift
 from experiments.studies.designs import Batch
+from ift import Result
 from ift.arrays import Floats
 from ift.data.simulate import simulate
 from ift.model.builtin import builtin_model
 from ift.model.reader import read_model
-from ift.runs.result import Result
 
 SPARE_SEEDS = 10_000  # begin here, beyond those of any batch
 

@@ -73,7 +73,6 @@ def _run(sources: Mapping[str, str], settings: Settings, started: float | None, 
     from ift.api import run
     from ift.report.check import Check
     from ift.report.progress import shown_progress
-    from ift.report.terminal import describe
     from ift.runs.checkpoints import checkpoints_in
     from ift.runs.folder import new_folder
 
@@ -95,7 +94,7 @@ def _run(sources: Mapping[str, str], settings: Settings, started: float | None, 
         if fresh and folder.is_dir() and not any(folder.iterdir()):
             folder.rmdir()
     if talk:
-        print(result if isinstance(result, Check) else describe(result))
+        print(result)
     if isinstance(result, Check):
         return Outcome(0, summary={"status": "checked"})
     return Outcome(0, " ".join(result.warnings), result.summary, result.timing["total"], result.reused)

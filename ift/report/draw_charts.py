@@ -9,7 +9,7 @@ from ift.report.chart import BLUE, GREY, ORANGE, RED, Chart, Mark, Panel
 from ift.report.facts import METHODS, labelled, true_value
 from ift.report.path_charts import MOST_PANELS, NOTHING
 from ift.runs.description import UnknownText
-from ift.runs.result import Result
+from ift.runs.result import Fit
 from ift.runs.statistics import spread
 
 MOST_PAIRED = 5
@@ -17,7 +17,7 @@ _BINS = 60
 _PAIR_DOTS = 500
 
 
-def parameter_chart(result: Result) -> Chart:
+def parameter_chart(result: Fit) -> Chart:
     description = result.inputs.description
     panels = [
         _by_experiment(result, column)
@@ -34,12 +34,12 @@ def _title(unknown: UnknownText) -> str:
     return labelled(unknown.name if unknown.kind == "parameter" else f"initial {unknown.name}", unknown.unit)
 
 
-def _rival(result: Result) -> Result | None:
+def _rival(result: Fit) -> Fit | None:
     baseline = result.baseline
     return baseline if baseline and baseline.posterior.method != result.posterior.method else None
 
 
-def _truths(result: Result, column: int) -> Floats:
+def _truths(result: Fit, column: int) -> Floats:
     inputs = result.inputs
     keyed = (
         [(key, u.kind) for key, u, _, at in inputs.description.estimates() if at == column]
@@ -49,7 +49,7 @@ def _truths(result: Result, column: int) -> Floats:
     return np.array([true_value(inputs, *one) for one in keyed], float)
 
 
-def _one(result: Result, column: int) -> Panel:
+def _one(result: Fit, column: int) -> Panel:
     draws, truth, rival = result.posterior.values[:, 0, column], _truths(result, column), _rival(result)
     others = [] if rival is None else [rival.posterior.values[:, 0, column]]
     log = _wide(draws) and all(np.all(one > 0) for one in (truth, *others))
@@ -106,7 +106,7 @@ def _prior(draws: Floats, at: Floats, log: bool) -> Mark:
     return Mark("line", 10**at if log else at, height, GREY, "prior")
 
 
-def _by_experiment(result: Result, column: int) -> Panel:
+def _by_experiment(result: Fit, column: int) -> Panel:
     description = result.inputs.description
     at = np.arange(len(description.experiments), dtype=float)
     marks = _intervals(at, result.posterior.values[:, :, column], BLUE, "median and 90% interval")
@@ -131,7 +131,7 @@ def _intervals(at: Floats, draws: Floats, colour: str, label: str) -> list[Mark]
     ]
 
 
-def pair_chart(result: Result) -> Chart | None:
+def pair_chart(result: Fit) -> Chart | None:
     """Every pair of a few estimates; of more, the most strongly correlated pairs."""
     estimates = sorted(result.inputs.description.estimates(), key=lambda one: one[2])[:200]
     if len(estimates) < 2:
@@ -158,7 +158,7 @@ def pair_chart(result: Result) -> Chart | None:
     return Chart(panels, 4, (300, 240), caption)
 
 
-def beta_panels(result: Result) -> list[Panel]:
+def beta_panels(result: Fit) -> list[Panel]:
     """The posterior of a learned β. A given one has nothing to show."""
     beta = result.posterior.beta
     if beta is None or np.all(beta == beta[0]):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ift.report.text import Rows, counted, number
 from ift.runs.description import Description
-from ift.runs.result import Inputs, Result
+from ift.runs.result import Fit, Inputs
 
 METHODS = {
     "structured": "the structured engine",
@@ -34,7 +34,7 @@ def true_value(inputs: Inputs, key: str, kind: str) -> float | None:
     return None if truth is None else (truth.parameters if kind == "parameter" else truth.initial).get(key)
 
 
-def estimate_rows(result: Result) -> Rows:
+def estimate_rows(result: Fit) -> Rows:
     """A header, then a row for each of `Description.estimates`."""
     inputs = result.inputs
     rows = [["", "mean", "sd", "5%", "median", "95%", *["truth"] * bool(inputs.truth)]]
@@ -52,7 +52,7 @@ def estimate_rows(result: Result) -> Rows:
     return rows
 
 
-def beta_lines(result: Result) -> list[str]:
+def beta_lines(result: Fit) -> list[str]:
     if each := result.summary["beta_per_state"]:
         return [f"β for {state}: {_beta(quantiles)}" for state, quantiles in each.items()]
     return [f"β: {_beta(result.summary['beta'])}"]

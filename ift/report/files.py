@@ -9,10 +9,10 @@ from ift.report.layout import laid_out
 from ift.report.page import page
 from ift.report.paint import write_png
 from ift.report.path_charts import discrepancy_chart, fit_chart, residual_chart
-from ift.runs.result import Result
+from ift.runs.result import Fit
 
 
-def write_pictures(result: Result, folder: Path) -> None:
+def write_pictures(result: Fit, folder: Path) -> None:
     charts = {
         "fit": fit_chart(result),
         "parameters": parameter_chart(result),
@@ -27,7 +27,7 @@ def write_pictures(result: Result, folder: Path) -> None:
     (folder / "report.html").write_bytes(page(result, drawings).encode(errors="replace"))
 
 
-def _model_error_chart(result: Result) -> Chart | None:
+def _model_error_chart(result: Fit) -> Chart | None:
     beta = beta_panels(result)
     if not result.posterior.discrepancy:
         return Chart(beta, 1, (600, 320)) if beta else None

@@ -11,7 +11,7 @@ from ift.report.facts import METHODS, beta_lines, estimate_rows, extent, model_r
 from ift.report.paint import as_svg
 from ift.report.path_charts import SDS_TO_Q95, residuals
 from ift.report.text import Rows, number
-from ift.runs.result import Result
+from ift.runs.result import Fit
 from ift.runs.statistics import spread
 
 MOST_ROWS = 40  # the rest of a table is folded away
@@ -41,7 +41,7 @@ svg { max-width: 100%; min-width: 480px; height: auto; stroke-linecap: round; st
 </style>"""
 
 
-def page(result: Result, drawings: Mapping[str, Drawing]) -> str:
+def page(result: Fit, drawings: Mapping[str, Drawing]) -> str:
     def figure(name: str, title: str) -> str:
         return f'<div class="wide">{as_svg(drawings[name], title)}</div>' if name in drawings else ""
 
@@ -66,7 +66,7 @@ def page(result: Result, drawings: Mapping[str, Drawing]) -> str:
     return "\n".join(parts)
 
 
-def _verdict(result: Result) -> str:
+def _verdict(result: Fit) -> str:
     heading = "Verdict: doubtful. Read these before using the numbers"
     if result.status == "ok":
         found = result.posterior.model_error is not None and result.posterior.model_error.found
@@ -82,13 +82,13 @@ def _verdict(result: Result) -> str:
     return f'<section id="verdict" class="{result.status}"><h2>{heading}</h2>{body}</section>'
 
 
-def _model(result: Result) -> str:
+def _model(result: Fit) -> str:
     sections = model_rows(result.inputs.description).items()
     blocks = (f"<div><h3>{title}</h3>{_table(rows, 'formulas', False)}</div>" for title, rows in sections)
     return f'<div class="blocks">{"".join(blocks)}</div>'
 
 
-def _estimates(result: Result) -> str:
+def _estimates(result: Fit) -> str:
     header, *rows = estimate_rows(result)
     prior = spread(result.inputs.prior)
     for row, (*_, column) in zip(rows, result.inputs.description.estimates(), strict=True):
@@ -100,7 +100,7 @@ def _estimates(result: Result) -> str:
     return body
 
 
-def _residuals(result: Result) -> str:
+def _residuals(result: Fit) -> str:
     found = np.concatenate([residuals(result, index).ravel() for index in range(len(result.inputs.measured))])
     found = np.abs(found[~np.isnan(found)])
     inside = f" {np.mean(found <= SDS_TO_Q95):.0%} lie inside the 90% band." if len(found) else ""
@@ -111,7 +111,7 @@ def _residuals(result: Result) -> str:
     )
 
 
-def _model_error(result: Result) -> str:
+def _model_error(result: Fit) -> str:
     error = result.posterior.model_error
     body = _text(error.verdict if error else NO_VERDICT)
     body += _items(beta_lines(result))
@@ -123,7 +123,7 @@ def _model_error(result: Result) -> str:
     return body
 
 
-def _diagnostics(result: Result) -> str:
+def _diagnostics(result: Fit) -> str:
     rows = [["status", result.status], *_flattened(result.summary["diagnostics"])]
     rows += [[f"seconds of {key}", f"{result.timing[key]:.2f}"] for key in ("inference", "compile")]
     versions = ", ".join(f"{name} {version}" for name, version in result.inputs.versions.items())

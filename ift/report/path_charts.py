@@ -9,7 +9,7 @@ from ift.arrays import Floats
 from ift.report.chart import BLUE, GREEN, GREY, INK, RED, Chart, Mark, Panel
 from ift.report.facts import labelled
 from ift.runs.description import Description
-from ift.runs.result import Inputs, Result
+from ift.runs.result import Fit, Inputs
 
 MOST_PANELS = 48
 SDS_TO_Q95 = 1.645
@@ -83,7 +83,7 @@ def measured_marks(inputs: Inputs, experiment: int, quantity: Quantity) -> list[
     ]
 
 
-def fit_chart(result: Result) -> Chart:
+def fit_chart(result: Fit) -> Chart:
     inputs = result.inputs
     shown = quantities(inputs.description)
 
@@ -121,7 +121,7 @@ def _true_path(inputs: Inputs, experiment: int, state: int) -> list[Mark]:
     return [Mark("line", table["t"][rows].to_numpy(), table["value"][rows].to_numpy(), RED, "truth")]
 
 
-def residuals(result: Result, experiment: int) -> Floats:
+def residuals(result: Fit, experiment: int) -> Floats:
     """(rows, observations) distances from the predictive median, in sds of the side on which they fall."""
     measured, bands = result.inputs.measured[experiment], result._prediction_bands[experiment]
     times = result.posterior.paths[experiment].times
@@ -132,7 +132,7 @@ def residuals(result: Result, experiment: int) -> Floats:
         return np.where(gap == 0, 0.0, gap / np.where(side > 0, side, bands.sd[at]))
 
 
-def residual_chart(result: Result) -> Chart:
+def residual_chart(result: Fit) -> Chart:
     def draw(experiment: int, k: int) -> list[Mark]:
         times = result.inputs.measured[experiment].times
         edge = np.full(len(times), SDS_TO_Q95)
@@ -145,7 +145,7 @@ def residual_chart(result: Result) -> Chart:
     return grid(result.inputs, [one.column for one in result.inputs.description.observations], draw)
 
 
-def discrepancy_chart(result: Result) -> Chart:
+def discrepancy_chart(result: Fit) -> Chart:
     def draw(experiment: int, i: int) -> list[Mark]:
         times = np.repeat(result.posterior.discrepancy[experiment].edges, 2)[1:-1]
         _, _, low, middle, high = (np.repeat(one[:, i], 2) for one in result._discrepancy_bands[experiment])

@@ -2,12 +2,12 @@
 
 from ift.report.facts import METHODS, beta_lines, estimate_rows, extent
 from ift.report.text import aligned, paragraph, printable
-from ift.runs.result import Result
+from ift.runs.result import Fit
 
 MOST_ROWS = 60
 
 
-def describe(result: Result) -> str:
+def describe(result: Fit) -> str:
     parts = _of_one_method(result)
     if result.baseline is not None and result.baseline.posterior.method != result.posterior.method:
         parts += _of_one_method(result.baseline, "Baseline: ")
@@ -20,7 +20,7 @@ def describe(result: Result) -> str:
     return "\n\n".join(parts)
 
 
-def _of_one_method(result: Result, prefix: str = "") -> list[str]:
+def _of_one_method(result: Fit, prefix: str = "") -> list[str]:
     posterior, timing = result.posterior, result.timing
     title = (
         f"{result.inputs.description.name}, fitted to {extent(result.inputs)} by {METHODS[posterior.method]}"

@@ -2,13 +2,9 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ift.arrays import Floats
-
-if TYPE_CHECKING:
-    from ift.data.reader import Record
-    from ift.inference.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -69,32 +65,6 @@ class Description:
                     yield f"{unknown.name}[{label}]", unknown, experiment, column
             else:
                 yield unknown.name, unknown, 0, column
-
-
-def describe_problem(problem: "Problem", record: "Record") -> Description:
-    model = problem.model
-    time = record.time_name
-    if model.time_unit not in (None, time):
-        time += f" ({model.time_unit})"
-    if record.origin is not None:
-        time = f"days since {record.origin.isoformat(' ').removesuffix(' 00:00:00')}"
-    return Description(
-        name=model.name,
-        time=time,
-        experiment_column=model.experiment_column,
-        experiments=tuple(experiment.label for experiment in problem.experiments),
-        states=tuple(
-            StateText(s.name, s.unit, s.log, model.equation_texts[s.name], s.initial_text)
-            for s in model.states
-        ),
-        unknowns=tuple(
-            UnknownText(u.name, u.unit, u.kind, u.per_experiment, u.prior_text) for u in model.unknowns
-        ),
-        observations=tuple(ObservationText(o.column, o.text, o.state) for o in model.observations),
-        definitions=dict(model.definition_texts),
-        constants=dict(model.constants),
-        data_notes=list(record.notes),
-    )
 
 
 def description_from(saved: Mapping[str, Any]) -> Description:

@@ -85,6 +85,15 @@ def claimed(folder: Path) -> Iterator[None]:
                     folder.rmdir()  # only if nothing was written
 
 
+def check_room(folder: Path, may_replace: bool) -> None:
+    if is_finished(folder) and not may_replace:
+        raise InputError(
+            f"out: {folder} holds a finished run. Choose another folder, or add overwrite=true to replace "
+            "it, or reuse=true to keep it if it matches."
+        )
+    staging(folder)  # finds a folder that cannot be written before the fit, not after
+
+
 def staging(folder: Path) -> Path:
     """An empty folder in which to write the run."""
     shutil.rmtree(folder / _WRITING, ignore_errors=True)

@@ -1,9 +1,8 @@
 """Reading a run directory back. Nothing in it is compiled or executed, and JAX is not imported."""
 
 import json
-import os
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,20 +14,20 @@ from ift.inference.posterior import ModelError, Posterior
 from ift.runs.description import description_from
 from ift.runs.folder import BASELINE, FAILURE, MANIFEST, SUMMARY, finish_interrupted_swap
 from ift.runs.netcdf import read_draws
-from ift.runs.result import Inputs, Result, TrueValues
+from ift.runs.result import Fit, Inputs, TrueValues
 from ift.runs.summary import FORMAT
 from ift.runs.tables import read_csv
 
+AnyFit = TypeVar("AnyFit", bound=Fit)
 
-def load_run(folder: str | os.PathLike[str]) -> Result:
-    """The result that was saved in `folder`."""
-    folder = Path(folder).expanduser()
+
+def read_run(folder: Path, kind: type[AnyFit]) -> AnyFit:
     try:
         if not (folder / SUMMARY).is_file():
             finish_interrupted_swap(folder)
         if not (folder / SUMMARY).is_file():
             raise InputError(f"{folder}: {_why_missing(folder)}")
-        return _load(folder)
+        return _load(folder, kind)
     except InputError:
         raise
     except (OSError, ValueError, LookupError, TypeError, yaml.YAMLError) as error:
@@ -43,7 +42,7 @@ def _why_missing(folder: Path) -> str:
     )
 
 
-def _load(folder: Path) -> Result:
+def _load(folder: Path, kind: type[AnyFit]) -> AnyFit:
     summary = _json(folder / SUMMARY)
     if summary["format"] != FORMAT:
         raise InputError(f"{folder}: the run has format {summary['format']}, and this ift reads {FORMAT}.")
@@ -76,8 +75,8 @@ def _load(folder: Path) -> Result:
         warnings=tuple(summary["warnings"]),
         notes=tuple(summary["notes"]),
     )
-    baseline = _load(folder / BASELINE) if f"{BASELINE}/{SUMMARY}" in manifest["files"] else None
-    return Result(inputs, posterior, _json(folder / "timing.json"), baseline, folder)
+    baseline = _load(folder / BASELINE, kind) if f"{BASELINE}/{SUMMARY}" in manifest["files"] else None
+    return kind(inputs, posterior, _json(folder / "timing.json"), baseline, folder)
 
 
 def _trace(table: pd.DataFrame, shapes: dict[str, list[int]]) -> dict[str, Floats]:

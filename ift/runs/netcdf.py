@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import h5netcdf
 import h5py
@@ -14,9 +14,7 @@ import numpy as np
 from ift.arrays import Floats
 from ift.inference.posterior import Discrepancy, Paths, Posterior
 from ift.runs.description import Description, Measured
-
-if TYPE_CHECKING:
-    from ift.runs.result import Inputs
+from ift.runs.result import Inputs
 
 _COORDINATES = ("chain", "draw", "time", "experiment", "state", "start", "source_draw")
 
@@ -47,7 +45,7 @@ def _legal(wanted: Iterable[str]) -> list[str]:
     return taken[len(_COORDINATES) :]
 
 
-def write_draws(path: Path, inputs: "Inputs", posterior: Posterior) -> None:
+def write_draws(path: Path, inputs: Inputs, posterior: Posterior) -> None:
     description, names = inputs.description, variable_names(inputs.description)
     with h5netcdf.File(path, "w") as file:
         _write_unknowns(file, description, names, posterior)

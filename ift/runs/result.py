@@ -1,11 +1,9 @@
-"""What `ift.fit` and `ift.load_run` return."""
+"""The numbers of a fit, and their tables."""
 
-import os
-import tempfile
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -43,11 +41,11 @@ class Inputs:
 
 
 @dataclass(eq=False, repr=False)
-class Result:
+class Fit:
     inputs: Inputs
     posterior: Posterior
     timing: dict[str, float]
-    baseline: "Result | None" = None
+    baseline: Self | None = None
     folder: Path | None = None  # where it was saved or loaded
     reused: bool = False  # `reuse=True` found it finished
 
@@ -119,35 +117,6 @@ class Result:
     def config(self) -> dict[str, Any]:
         """The resolved options, in the form that `ift.fit` takes."""
         return self.inputs.options
-
-    def to_arviz(self) -> Any:
-        """What `arviz.from_netcdf` gives for posterior.nc, held in memory. Needs ArviZ."""
-        import arviz
-
-        from ift.runs.netcdf import write_draws
-
-        with tempfile.TemporaryDirectory() as scratch:
-            path = Path(scratch, "posterior.nc")
-            write_draws(path, self.inputs, self.posterior)
-            if arviz.__version__.startswith("0."):
-                with arviz.rc_context({"data.load": "eager"}):
-                    return arviz.from_netcdf(path)
-            with arviz.from_netcdf(path, engine="h5netcdf") as tree:
-                return tree.load()
-
-    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False, plots: bool = True) -> None:
-        """Write a run directory, as `out=` does."""
-        from ift.api import save
-
-        save(self, Path(folder), overwrite, plots)
-
-    def __str__(self) -> str:
-        from ift.report.terminal import describe
-
-        return describe(self)
-
-    def __repr__(self) -> str:
-        return f"<ift.Result of {self.inputs.description.name!r} by {self.posterior.method}: {self.status}>"
 
     @cached_property
     def _state_bands(self) -> list[Spread]:

@@ -7,12 +7,12 @@ import yaml
 
 from ift.runs.folder import MANIFEST, SUMMARY, listed_files
 from ift.runs.netcdf import write_draws
-from ift.runs.result import Result
+from ift.runs.result import Fit
 from ift.runs.summary import FORMAT, as_json
 from ift.runs.tables import write_csv
 
 
-def write_numbers(result: Result, folder: Path) -> None:
+def write_numbers(result: Fit, folder: Path) -> None:
     inputs = result.inputs
     (folder / "model.yaml").write_bytes(inputs.model_text.encode())
     config = yaml.safe_dump(inputs.options, sort_keys=False, allow_unicode=True)
@@ -32,7 +32,7 @@ def write_numbers(result: Result, folder: Path) -> None:
         write_csv(truth.states, folder / "truth.csv")
 
 
-def seal(result: Result, folder: Path) -> None:
+def seal(result: Fit, folder: Path) -> None:
     """Write the timing, the list of this run's files, and the summary."""
     (folder / "timing.json").write_text(as_json(result.timing))
     manifest = {

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from ift.inference.posterior import Discrepancy, ModelError, Paths, Posterior
+from ift.result import Result
 from ift.runs.description import Description, Measured, ObservationText, StateText, UnknownText
-from ift.runs.result import Inputs, Result, TrueValues
+from ift.runs.result import Inputs, TrueValues
 from ift.settings.run import settings_from
 
 HOSTILE = ("<script>alert(1)</script>", '=HYPERLINK("x")', "$\\frac{$ a/b", "-5", "NA", "007", "日本\x1b[2J")
