@@ -11,18 +11,18 @@ from typing import Any, Literal, TypeAlias, overload
 import numpy as np
 import pandas as pd
 
-import ift.precision  # noqa: F401
 from ift.errors import InferenceError, InputError
 from ift.inference.hooks import Progress
 from ift.inference.problem import Problem
 from ift.methods import Method, chosen_baseline, chosen_guide
+from ift.precision import TOO_LATE_TO_FUSE, jax_settings
 from ift.preparing import prepare
 from ift.report.check import Check, check_problem
 from ift.report.progress import shown_progress
 from ift.result import Result, load_run, write_run
 from ift.runs import folder as run_folder
 from ift.runs.checkpoints import CheckpointFile, checkpoints_in
-from ift.runs.compiling import timed, use_cache
+from ift.runs.compiling import kernel_cache, timed
 from ift.runs.result import Inputs
 from ift.settings.run import Settings, settings_from
 
@@ -50,11 +50,12 @@ def fit(model: ModelSource, data: DataSource = None, **options: Any) -> Result |
         return run(model, data, settings, progress)
 
 
+@jax_settings()
+@kernel_cache()
 def run(
     model: ModelSource, data: DataSource, settings: Settings, progress: Progress, started: float | None = None
 ) -> Result | Check:
     started = time.perf_counter() if started is None else started
-    use_cache()
     problem, inputs = prepare(model, data, settings)
     guide, baseline = chosen_guide(problem, settings), chosen_baseline(problem, settings, inputs)
     folder = None if settings.out is None else Path(settings.out).expanduser()
@@ -116,6 +117,9 @@ def _fit(
         progress("Predicting", None)
         with timed(timing, "prediction"):
             posterior = annotate(problem, predict(problem, posterior, settings.seed), settings.seed)
+        if TOO_LATE_TO_FUSE:
+            note = "JAX computed before ift could set XLA_FLAGS, which slows a fit. Import `fit` first."
+            posterior = replace(posterior, notes=(*posterior.notes, note))
         return Result(inputs, posterior, timing | {"total": sum(timing.values())})
 
     if guide is None:

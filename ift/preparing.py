@@ -4,7 +4,6 @@ import os
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -40,6 +39,7 @@ def prepare(source: Any, data: Any, settings: Settings) -> tuple[Problem, Inputs
     record = read_data(model, data, settings.T, settings.forecast)
     problem = Problem(model, record.experiments, settings.forecast)
     made_with, options = versions(settings.guide.name, settings.baseline.name), settings.options()
+    program = model.rates.digest if isinstance(model.rates, PythonField) else ""  # not in the model's text
     inputs = Inputs(
         description=_described(problem, record),
         model_text=model.source,
@@ -49,7 +49,7 @@ def prepare(source: Any, data: Any, settings: Settings) -> tuple[Problem, Inputs
         truth=truth,
         options=options,
         versions=made_with,
-        fingerprint=fingerprint(made_with["ift"], model.source + _traced_field(model), record.table, options),
+        fingerprint=fingerprint(made_with["ift"], model.source + program, record.table, options),
     )
     return problem, inputs
 
@@ -75,15 +75,6 @@ def _prior_draws(model: Model) -> Floats:
     levels = np.tile((np.arange(PRIOR_DRAWS) + 0.5) / PRIOR_DRAWS, (len(model.unknowns), 1))
     with np.errstate(all="ignore"):
         return model.prior_quantile(np.random.default_rng(0).permuted(levels, axis=1).T)
-
-
-def _traced_field(model: Model) -> str:
-    """What a Python vector field computes, which the model's text does not say."""
-    if not isinstance(model.rates, PythonField):
-        return ""
-    sizes = len(model.states), len(model.unknowns), len(model.covariates + model.inputs)
-    traced = jax.make_jaxpr(model.field)(0.0, *(np.ones(size) for size in sizes))
-    return str(traced) + "".join(np.asarray(constant).tobytes().hex() for constant in traced.consts)
 
 
 def _described(problem: Problem, record: Record) -> Description:

@@ -22,7 +22,7 @@ from ift.inference.posterior import Posterior
 from ift.inference.problem import Problem
 from ift.methods import chosen_baseline, chosen_guide
 from ift.preparing import prepare
-from ift.runs.compiling import timed, use_cache
+from ift.runs.compiling import kernel_cache, timed
 from ift.runs.result import Inputs
 from ift.settings.baselines import Nuts
 from ift.settings.run import settings_from
@@ -101,8 +101,8 @@ def plain_numpyro(problem: Problem, start: Floats, settings: Nuts) -> Posterior:
     return Posterior("nuts", values, (), np.zeros(0, int), diagnostics=diagnostics)
 
 
+@kernel_cache()
 def work(job: dict[str, Any]) -> dict[str, Any]:
-    use_cache()
     settings = settings_from(job["options"])
     problem, inputs = prepare(job["model"], None, settings)
     if job["task"] == "tune":

@@ -5,9 +5,8 @@ experiment in the user's units, `known` its covariates and then its inputs, and 
 of a row that observations use. The JAX functions take one point; callers map them over more.
 """
 
-import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, fields
 from datetime import datetime
 from functools import cached_property
 from typing import Any
@@ -72,26 +71,27 @@ class Model:
     prior: JointPrior
 
     # The rest do not shape the functions, so models that differ only in them share compiled kernels.
-    interpolations: tuple[str, ...] = dataclasses.field(compare=False)  # one for each input
-    doses: Mapping[str, str] = dataclasses.field(compare=False)  # state: column
-    experiment_column: str | None = dataclasses.field(compare=False)
-    time_column: str | None = dataclasses.field(compare=False)  # None leaves the choice to the data's header
-    time_unit: str | None = dataclasses.field(compare=False)
-    start: float | None = dataclasses.field(compare=False)
-    start_date: datetime | None = dataclasses.field(compare=False)  # day 0, if `start` was given as a date
-    data_format: DataFormat = dataclasses.field(compare=False)
-    constants: Mapping[str, float] = dataclasses.field(compare=False)
-    equation_texts: Mapping[str, str] = dataclasses.field(compare=False)
-    definition_texts: Mapping[str, str] = dataclasses.field(compare=False)
-    hints: Mapping[str, Any] = dataclasses.field(compare=False)  # the `meanfield:` block
-    smc2_initial: Mapping[str, str] = dataclasses.field(compare=False)  # narrower initial priors
-    name: str = dataclasses.field(compare=False)
-    source: str = dataclasses.field(compare=False)  # YAML text, to save with a run
-    document: Entry = dataclasses.field(compare=False)
+    _: KW_ONLY
+    interpolations: tuple[str, ...]  # one for each input
+    doses: Mapping[str, str]  # state: column
+    experiment_column: str | None
+    time_column: str | None  # None leaves the choice to the data's header
+    time_unit: str | None
+    start: float | None
+    start_date: datetime | None  # day 0, if `start` was given as a date
+    data_format: DataFormat
+    constants: Mapping[str, float]
+    equation_texts: Mapping[str, str]
+    definition_texts: Mapping[str, str]
+    hints: Mapping[str, Any]  # the `meanfield:` block
+    smc2_initial: Mapping[str, str]  # narrower initial priors
+    name: str
+    source: str  # YAML text, to save with a run
+    document: Entry
 
     @cached_property
     def _content(self) -> tuple[Any, ...]:
-        compared = (getattr(self, one.name) for one in dataclasses.fields(self) if one.compare)
+        compared = (getattr(self, one.name) for one in fields(self) if not one.kw_only)
         return (*compared, bool(self.doses))
 
     @cached_property
@@ -100,7 +100,7 @@ class Model:
 
     @cached_property
     def signature(self) -> str | None:
-        """A text that determines the model's functions; None if the vector field is Python code."""
+        """A text that determines the model's functions; None for Python code, which may call LAPACK."""
         return None if isinstance(self.rates, PythonField) else repr(self._content)
 
     def __hash__(self) -> int:
@@ -111,7 +111,7 @@ class Model:
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the cached hash, which another process would compute differently."""
-        return {one.name: getattr(self, one.name) for one in dataclasses.fields(self)}
+        return {one.name: getattr(self, one.name) for one in fields(self)}
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {len(self.states)} states, {len(self.unknowns)} unknowns>"
@@ -174,7 +174,7 @@ class Model:
         if isinstance(self.rates, Formulas):
             return _stack(self.rates.evaluator(jnp)(scope))
         x = _stack([scope[state.name] for state in self.states]) if self._logged.any() else jnp.asarray(z)
-        rates = self.rates(x, scope)
+        rates = self.rates.evaluate(x, scope)
         return rates / jnp.where(self._logged, x, 1.0) if self._logged.any() else rates
 
     def initial(self, values: Any, known: Any) -> Any:

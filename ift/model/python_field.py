@@ -1,48 +1,62 @@
 """A vector field given as a JAX function, in a model that is a dict."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+import hashlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from ift.model.document import Entry
 from ift.model.expressions.evaluate import Formulas, Scope
 from ift.model.expressions.syntax import TIME
+from ift.model.namespace import Namespace
 from ift.model.wording import quoted, suggestion
+from ift.precision import jax_settings
+
+# Part of the key of JAX's caches of traces, which otherwise know a function only by its identity.
+_reading = jax.make_user_context()
 
 
 @dataclass(frozen=True)
 class PythonField:
-    """function(t, x, p) gives dx/dt. x is an array of the states, and p a dict of every other name."""
+    """f(t, x, p) as it was when the model was read. Equal programs with equal constants compare equal."""
 
-    function: Callable[..., Any]
-    states: tuple[str, ...]
-    constants: tuple[tuple[str, float], ...]
+    digest: str
     others: Formulas  # its results are the names of the parameters, covariates, inputs and definitions
+    used: frozenset[str]  # the names that it reads
+    evaluate: Callable[[Any, Scope], Any] = field(compare=False)  # dx/dt
 
-    def __call__(self, x: Any, scope: Scope) -> Any:
-        others = zip(map(str, self.others.results), self.others.evaluator(jnp)(scope), strict=True)
-        rates = self.function(scope[TIME], x, dict(self.constants) | dict(others))
-        if isinstance(rates, Mapping):
-            rates = [rates[state] for state in self.states]
+
+@jax_settings()
+def read_field(entry: Entry, states: list[str], names: Namespace) -> PythonField:
+    """Trace the function once, without compiling. Only the trace is used afterwards."""
+    others = names.formulas(
+        *(name for name, kind in names.kinds.items() if kind not in ("state", "constant"))
+    )
+    scalars = list(dict.fromkeys([TIME, *others.names]))
+
+    def function(x: Any, *values: Any) -> Any:
+        scope = dict(zip(scalars, values, strict=True))
+        given = zip(map(str, others.results), others.evaluator(jnp)(scope), strict=True)
+        rates = entry.value(scope[TIME], x, {**names.constants, **dict(given)})
+        rates = [rates[state] for state in states] if isinstance(rates, Mapping) else rates
         return jnp.atleast_1d(jnp.asarray(rates, dtype=float))
 
-
-def names_used(field: PythonField, entry: Entry) -> set[str]:
-    """Trace the function once, without compiling, to check it and to see which names reach its result."""
-    names = list(dict.fromkeys([TIME, *field.states, *field.others.names]))
-
-    def rates(*values: Any) -> Any:
-        scope = dict(zip(names, values, strict=True))
-        return field(jnp.stack([scope[state] for state in field.states]), scope)
+    def evaluate(x: Any, scope: Scope) -> Any:
+        return jaxpr_as_fun(traced)(*(jnp.asarray(v, float) for v in (x, *(scope[s] for s in scalars))))[0]
 
     try:
-        traced = jax.make_jaxpr(rates)(*[1.0] * len(names))
+        with _reading(object()):
+            traced = jax.make_jaxpr(function)(np.ones(len(states)), *np.ones(len(scalars)))
+            digest = hashlib.sha256(b"".join(_content([traced, *_derivatives(traced)]))).hexdigest()
     except KeyError as error:
         key = str(error.args[0])
-        hint = suggestion(key, [*map(str, field.others.results), *dict(field.constants)])
+        hint = suggestion(key, [*map(str, others.results), *names.constants])
         entry.fail(f"the function failed on the key {quoted(key)}.{hint}")
     except Exception as error:  # the user's own code can raise anything
         first_line = str(error).strip().partition("\n")[0]
@@ -51,7 +65,33 @@ def names_used(field: PythonField, entry: Entry) -> set[str]:
             "x is an array of the states and p a dict. Use jax.numpy, and jnp.where in place of `if`."
         )
     shape = traced.out_avals[0].shape
-    if shape != (len(field.states),):
-        entry.fail(f"the function must return one rate for each of {len(field.states)} states, not {shape}.")
+    if shape != (len(states),):
+        entry.fail(f"the function must return one rate for each of {len(states)} states, not {shape}.")
     read = {id(variable) for equation in traced.jaxpr.eqns for variable in equation.invars}
-    return {name for name, variable in zip(names, traced.jaxpr.invars, strict=True) if id(variable) in read}
+    used = [name for name, one in zip(scalars, traced.jaxpr.invars[1:], strict=True) if id(one) in read]
+    return PythonField(digest, others, frozenset(states + used), evaluate)
+
+
+def _derivatives(traced: ClosedJaxpr) -> Iterator[ClosedJaxpr]:
+    """A custom rule is traced only when it is needed, so its constants show only in the derivatives."""
+    for derive in (jax.jacfwd, jax.jacrev) if "custom_" in str(traced) else ():
+        function = lambda x, scalars: jaxpr_as_fun(traced)(x, *scalars)  # noqa: E731
+        with suppress(Exception):  # a rule may serve only one mode or order
+            for _ in range(2):
+                function = derive(function, (0, 1))
+                yield jax.make_jaxpr(function)(traced.in_avals[0], np.ones(len(traced.in_avals) - 1))
+
+
+def _content(parts: Any) -> Iterator[bytes]:
+    """The text of each program, and every digit of its constants, which the text leaves out."""
+    for part in jax.tree.leaves(parts):
+        if isinstance(part, ClosedJaxpr):
+            # A trace shares the user's arrays, which may be changed in place.
+            part.consts[:] = map(np.array, part.consts)
+            yield from (constant.tobytes() for constant in part.consts)
+            yield from _content(part.jaxpr)
+        elif isinstance(part, Jaxpr):
+            yield str(part).encode()
+            yield from _content([part.outvars, *((one.invars, one.params) for one in part.eqns)])
+        elif isinstance(part, Literal):
+            yield np.asarray(part.val).tobytes()

@@ -19,7 +19,6 @@ from ift.model.expressions.evaluate import Formulas
 from ift.model.expressions.syntax import TIME, Call, canonical
 from ift.model.model import Model, Observation, State
 from ift.model.namespace import Namespace
-from ift.model.python_field import PythonField, names_used
 from ift.model.states import (
     equation_entries,
     estimated_initial,
@@ -111,9 +110,7 @@ def _build(document: Entry, source: str, name: str) -> Model:
     )
     observed = dict.fromkeys(used for one in observations for used in one.arguments.names)
     internal = {TIME, *(log_of(state.name) for state in states)}
-    dynamics = {*formulas.names, *initial_values.names}
-    if isinstance(rates, PythonField):
-        dynamics = {*initial_values.names, *names_used(rates, document["equations"])}
+    dynamics = {*initial_values.names, *(rates.names if isinstance(rates, Formulas) else rates.used)}
     breaks = {read_time(entry, document, names) for entry in document["breaks"].sequence()}
     document["smc2"].mapping(("initial",))
     document["meanfield"].mapping()

@@ -9,7 +9,7 @@ from ift.model.expressions.evaluate import ALIASES, ARITY, Formulas
 from ift.model.expressions.syntax import TIME, Call, canonical, names_in
 from ift.model.model import State
 from ift.model.namespace import Namespace, in_order, parsed
-from ift.model.python_field import PythonField
+from ift.model.python_field import PythonField, read_field
 from ift.model.unknowns import Declared
 from ift.model.wording import quoted, suggestion
 
@@ -85,12 +85,6 @@ def equation_entries(block: Entry, states: tuple[State, ...]) -> dict[str, Entry
 
 def read_rates(block: Entry, states: tuple[State, ...], names: Namespace) -> Formulas | PythonField:
     if callable(block.value):
-        others = [name for name, kind in names.kinds.items() if kind not in ("state", "constant")]
-        return PythonField(
-            block.value,
-            tuple(s.name for s in states),
-            tuple(names.constants.items()),
-            names.formulas(*others),
-        )
+        return read_field(block, [state.name for state in states], names)
     rates = [names.expression(entry) for entry in equation_entries(block, states).values()]
     return names.formulas(*(divided(f, s.name) if s.log else f for f, s in zip(rates, states, strict=True)))

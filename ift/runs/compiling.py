@@ -6,6 +6,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -13,37 +14,46 @@ import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
 from ift.inference.numerics.compiled import Compiled
-from ift.runs.kernel_files import KernelFiles
+from ift.runs.kernel_files import fetch
 
 CACHE_BYTES = 2**30
 _DAY = 86_400
+_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 
 
 def cache_folder() -> Path | None:
+    """None if the cache is off or cannot be written."""
     chosen = os.environ.get("IFT_CACHE", "")
     if chosen.lower() in ("off", "0", "false", "none"):
         return None
-    return Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("ift") / "kernels"
-
-
-def use_cache() -> None:
-    """Turn the cache on, unless the user has set up JAX's own or the folder cannot be written."""
-    # A job may read an entry that another is still writing. JAX then warns, and compiles it again.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache entry")
-    folder = cache_folder()
-    if folder is None or jax.config.values["jax_compilation_cache_dir"]:
-        return
+    folder = Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("ift") / "kernels"
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError:
-        return
-    with contextlib.suppress(OSError):  # another job may be pruning too
-        prune(folder)
-    jax.config.update("jax_compilation_cache_dir", str(folder.resolve()))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    compilation_cache.reset_cache()  # JAX may already have decided that it has no cache
-    Compiled.store = KernelFiles(folder.resolve())
+        return None
+    return folder.resolve()
+
+
+@contextlib.contextmanager
+def kernel_cache() -> Iterator[None]:
+    """Keep what is compiled meanwhile, unless the user has set up JAX's own cache."""
+    # A job may read an entry that another is still writing. JAX then warns, and compiles it again.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache entry")
+    with contextlib.ExitStack() as undo:
+        if not jax.config.values["jax_compilation_cache_dir"] and (folder := cache_folder()):
+            with contextlib.suppress(OSError):  # another job may be pruning too
+                prune(folder)
+            undo.callback(_direct, None, jax.config.values[_LEAST_SECONDS])
+            _direct(folder, 0)
+        yield
+
+
+def _direct(folder: Path | None, least_seconds: float) -> None:
+    jax.config.update("jax_compilation_cache_dir", folder and str(folder))
+    jax.config.update(_LEAST_SECONDS, least_seconds)
+    compilation_cache.reset_cache()  # JAX decides only once whether it has a cache
+    Compiled.store = partial(fetch, folder) if folder else None
 
 
 def prune(folder: Path, limit: int = CACHE_BYTES) -> None:

@@ -11,7 +11,6 @@ import pickle
 import platform
 import tempfile
 import time
-import uuid
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -19,7 +18,9 @@ from pathlib import Path
 import jax
 import jaxlib
 import numpy as np
+from jax._src.config import persistent_cache_min_compile_time_secs
 from jax.experimental import serialize_executable
+from jax.stages import Compiled
 
 _DIGEST = hashlib.sha256().digest_size
 
@@ -36,23 +37,26 @@ def _surroundings() -> bytes:
     return digest.digest()
 
 
-class KernelFiles:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+def fetch(folder: Path, key: str, examples: tuple, build: Callable[[str], Compiled]) -> Compiled:
+    """A file that is missing, damaged, unwritable or for other arguments only costs the time to compile."""
+    effort = sorted(item for item in jax.config.values.items() if "optimization" in item[0])
+    path = folder / f"jit_ift-{hashlib.sha256(_surroundings() + f'{key}{effort}'.encode()).hexdigest()}-cache"
+    with contextlib.suppress(Exception):
+        kernel = _load(path)
+        pairs = zip(
+            jax.tree.leaves(kernel.args_info), map(jax.typeof, jax.tree.leaves(examples)), strict=True
+        )
+        if all((has.shape, has.dtype) == (wanted.shape, wanted.dtype) for has, wanted in pairs):
+            return kernel
+    # No program of this name enters JAX's cache. One that came from there would be saved without its code.
+    with persistent_cache_min_compile_time_secs(float("inf")):
+        kernel = build("stored")
+    with contextlib.suppress(Exception):
+        _save(path, kernel)
+    return kernel
 
-    def fetch(self, key: str, compile_as: Callable[[str], jax.stages.Compiled]) -> jax.stages.Compiled:
-        """A file that is missing, damaged or unwritable only costs the time to compile."""
-        path = self.folder / f"jit_ift-{hashlib.sha256(_surroundings() + key.encode()).hexdigest()}-cache"
-        with contextlib.suppress(Exception):
-            return _load(path)
-        # A new name misses JAX's cache. A kernel that came from there would be saved without its code.
-        kernel = compile_as(uuid.uuid4().hex)
-        with contextlib.suppress(Exception):
-            _save(path, kernel)
-        return kernel
 
-
-def _load(path: Path) -> jax.stages.Compiled:
+def _load(path: Path) -> Compiled:
     began, content = time.time(), path.read_bytes()
     if hashlib.sha256(content[_DIGEST:]).digest() != content[:_DIGEST]:
         raise ValueError(f"{path} is damaged")
@@ -64,7 +68,7 @@ def _load(path: Path) -> jax.stages.Compiled:
     return kernel
 
 
-def _save(path: Path, kernel: jax.stages.Compiled) -> None:
+def _save(path: Path, kernel: Compiled) -> None:
     payload = pickle.dumps(serialize_executable.serialize(kernel))
     with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
         whole = Path(scratch, "kernel")

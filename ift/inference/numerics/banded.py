@@ -16,22 +16,28 @@ from ift.arrays import Bools, Floats
 
 
 @cache
-def _routine(name: str, arguments: int) -> Callable[..., None]:
+def _routine(name: str, arguments: int) -> tuple[Callable[..., None], type]:
+    """The routine and the type of its integers, which is that of its last argument, the status."""
     capsule = cython_lapack.__pyx_capi__[name]
     signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
     address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
         ("PyCapsule_GetPointer", ctypes.pythonapi)
     )
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address(capsule, signature(capsule)))
+    routine = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address(capsule, signature(capsule)))
+    for ending, integer in ((b" int *)", ctypes.c_int), (b"int64_t *)", ctypes.c_int64)):
+        if signature(capsule).endswith(ending):
+            return routine, integer
+    raise RuntimeError(f"SciPy's {name} has integers of unknown width: {signature(capsule)}")
 
 
 def _call(name: str, *arguments: bytes | int | np.ndarray) -> int:
-    status = ctypes.c_int(0)
+    routine, integer = _routine(name, len(arguments) + 1)
+    status = integer(0)
     pointers = [
-        ctypes.byref(ctypes.c_int(a)) if isinstance(a, int) else a if isinstance(a, bytes) else a.ctypes.data
+        ctypes.byref(integer(a)) if isinstance(a, int) else a if isinstance(a, bytes) else a.ctypes.data
         for a in arguments
     ]
-    _routine(name, len(arguments) + 1)(*pointers, ctypes.byref(status))
+    routine(*pointers, ctypes.byref(status))
     return status.value
 
 

@@ -3,9 +3,12 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from contextlib import ExitStack
+from functools import cache
 
 import numpy as np
+
+from ift.precision import jax_settings
 
 MOST_THREADS = 4  # beyond this the interpreter's lock is the limit
 
@@ -17,11 +20,12 @@ def pad_rows(array: np.ndarray, rows: int) -> np.ndarray:
     return array[np.minimum(np.arange(rows), len(array) - 1)]
 
 
-@lru_cache(maxsize=1)
+@cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """Keyed on the process, because threads do not survive a fork."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return ThreadPoolExecutor(min(cores, MOST_THREADS), thread_name_prefix="ift")
+    held = ExitStack()  # never closed: each thread keeps the settings for life
+    return ThreadPoolExecutor(min(cores, MOST_THREADS), "ift", lambda: held.enter_context(jax_settings()))
 
 
 def thread_pool() -> ThreadPoolExecutor:

@@ -6,25 +6,17 @@ They must not call LAPACK, whose routines JAX registers only while it traces.
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 import jax
 
-import ift.precision  # noqa: F401
 from ift.inference.numerics.batches import thread_pool
+from ift.precision import jax_settings
 
 # XLA's older code generator takes half as long on kernels this small, and they run as fast.
 QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 # XLA hands products and sums to a library, and will not fuse a loop that calls one. Ours are tiny.
 OWN_PRODUCTS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
-
-
-class KernelStore(Protocol):
-    """Keeps compiled functions between processes, which spares tracing them too."""
-
-    def fetch(self, key: str, compile_as: Callable[[str], jax.stages.Compiled]) -> jax.stages.Compiled:
-        """`compile_as` takes the name to give the program."""
-        ...
 
 
 @cache
@@ -42,7 +34,8 @@ def known_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 class Compiled:
-    store: ClassVar[KernelStore | None] = None
+    # store(key, examples, compile_as) keeps kernels between processes, which spares tracing them too.
+    store: ClassVar[Callable[..., jax.stages.Compiled] | None] = None
 
     def __init__(self, name: tuple[str | None, ...], function: Callable[..., Any], *examples: Any) -> None:
         """The examples give the shapes and types of the arguments.
@@ -55,11 +48,11 @@ class Compiled:
         self._lock = threading.Lock()
 
     def ready(self) -> Callable[..., Any]:
-        with self._lock:
+        with self._lock, jax_settings():
             if self._executable is None:
                 store, key = Compiled.store, self._key
                 self._executable = (
-                    store.fetch(key, self._compile) if store and key else self._compile("kernel")
+                    store(key, self._examples, self._compile) if store and key else self._compile("kernel")
                 )
         return self._executable
 
