@@ -11,6 +11,8 @@ from typing import Any, Literal, TypeAlias, overload
 import numpy as np
 import pandas as pd
 
+from ift.analysis.informed import annotate
+from ift.analysis.predict import predict
 from ift.errors import InferenceError, InputError
 from ift.inference.hooks import Progress
 from ift.inference.problem import Problem
@@ -55,7 +57,7 @@ def fit(model: ModelSource, data: DataSource = None, **options: Any) -> Result |
 def run(
     model: ModelSource, data: DataSource, settings: Settings, progress: Progress, started: float | None = None
 ) -> Result | Check:
-    started = time.perf_counter() if started is None else started
+    started = started or time.perf_counter()
     problem, inputs = prepare(model, data, settings)
     guide, baseline = chosen_guide(problem, settings), chosen_baseline(problem, settings, inputs)
     folder = None if settings.out is None else Path(settings.out).expanduser()
@@ -88,8 +90,8 @@ def _matching_run(folder: Path, inputs: Inputs, settings: Settings) -> Result | 
         *["report.html"] * settings.plots,
         *["baseline/summary.json"] * (settings.baseline.name != "none"),
     }
-    present = run_folder.listed_files(folder)
-    if manifest.get("fingerprint") == inputs.fingerprint and {*wanted, *manifest["files"]} <= set(present):
+    present = set(run_folder.listed_files(folder))
+    if manifest.get("fingerprint") == inputs.fingerprint and {*wanted, *manifest["files"]} <= present:
         with suppress(InputError):  # a damaged run is redone
             return replace(load_run(folder), reused=True)
     return None
@@ -104,9 +106,6 @@ def _fit(
     progress: Progress,
     folder: Path | None,
 ) -> Result:
-    from ift.analysis.informed import annotate
-    from ift.analysis.predict import predict
-
     def by(method: Method) -> Result:
         timing = {"compile": 0.0}
         checkpoints = None if folder is None else CheckpointFile(folder, method.name, inputs.fingerprint)
@@ -117,17 +116,19 @@ def _fit(
         progress("Predicting", None)
         with timed(timing, "prediction"):
             posterior = annotate(problem, predict(problem, posterior, settings.seed), settings.seed)
+        notes = list(posterior.notes)
+        if guide is None and method.name == "nuts" and settings.beta_schedule.beta not in (None, np.inf):
+            notes.append("NUTS solves the equations exactly, so beta had no effect.")
         if TOO_LATE_TO_FUSE:
-            note = "JAX computed before ift could set XLA_FLAGS, which slows a fit. Import `fit` first."
-            posterior = replace(posterior, notes=(*posterior.notes, note))
+            notes.append(
+                "JAX computed before ift could set XLA_FLAGS, which slows a fit. Import `fit` first."
+            )
+        posterior = replace(posterior, notes=tuple(notes))
         return Result(inputs, posterior, timing | {"total": sum(timing.values())})
 
     if guide is None:
         assert baseline is not None
         alone = by(baseline)
-        if baseline.name == "nuts" and settings.beta_schedule.beta not in (None, np.inf):
-            note = "NUTS solves the equations exactly, so beta had no effect."
-            alone.posterior = replace(alone.posterior, notes=(*alone.notes, note))
         return replace(alone, timing=dict(alone.timing), baseline=alone)
     result = by(guide)
     if baseline is not None:

@@ -11,8 +11,9 @@ from jax._src.xla_bridge import backends_are_initialized
 _FUSED_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000"
 
 _flags = os.environ.get("XLA_FLAGS", "")
-TOO_LATE_TO_FUSE = "xla_backend_extra_options" not in _flags and backends_are_initialized()
-if "xla_backend_extra_options" not in _flags and not TOO_LATE_TO_FUSE:
+_wanted = "xla_backend_extra_options" not in _flags
+TOO_LATE_TO_FUSE = _wanted and backends_are_initialized()
+if _wanted and not TOO_LATE_TO_FUSE:
     os.environ["XLA_FLAGS"] = f"{_flags} {_FUSED_LOOPS}".strip()
 jax.config.update("jax_enable_x64", True)
 # Kernels are short and their results are needed at once, so handing them to another thread only adds delay.

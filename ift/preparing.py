@@ -1,6 +1,11 @@
 """From what the user named to a checked problem, and the record of it that a run keeps."""
 
+import hashlib
+import json
 import os
+import platform
+import sys
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +21,12 @@ from ift.model.model import Model
 from ift.model.python_field import PythonField
 from ift.model.reader import read_model
 from ift.runs.description import Description, Measured, ObservationText, StateText, UnknownText
-from ift.runs.provenance import fingerprint, versions
 from ift.runs.result import Inputs, TrueValues
 from ift.settings.run import Settings
 
 PRIOR_DRAWS = 1000
+_LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas")
+_USED_BY = {"meanfield": ("optax",), "bpinn": ("optax",), "nuts": ("numpyro",), "smc2": ("particles",)}
 
 
 def prepare(source: Any, data: Any, settings: Settings) -> tuple[Problem, Inputs]:
@@ -37,19 +43,21 @@ def prepare(source: Any, data: Any, settings: Settings) -> tuple[Problem, Inputs
         key = f"truth.{next(iter(settings.truth))}" if settings.truth else "data_seed"
         raise InputError(f"{key} applies to simulated data, but this run has a table of measurements.")
     record = read_data(model, data, settings.T, settings.forecast)
-    problem = Problem(model, record.experiments, settings.forecast)
-    made_with, options = versions(settings.guide.name, settings.baseline.name), settings.options()
+    problem, table = Problem(model, record.experiments, settings.forecast), record.table
+    versions, options = _versions(settings.guide.name, settings.baseline.name), settings.options()
     program = model.rates.digest if isinstance(model.rates, PythonField) else ""  # not in the model's text
+    header = json.dumps([versions["ift"], model.source + program, list(table), options], sort_keys=True)
+    rows = pd.util.hash_pandas_object(table, index=False).to_numpy()
     inputs = Inputs(
         description=_described(problem, record),
         model_text=model.source,
-        data=record.table,
+        data=table,
         measured=tuple(Measured(one.times, one.measured) for one in record.experiments),
         prior=_prior_draws(model),
         truth=truth,
         options=options,
-        versions=made_with,
-        fingerprint=fingerprint(made_with["ift"], model.source + program, record.table, options),
+        versions=versions,
+        fingerprint=hashlib.sha256(header.encode() + rows.tobytes()).hexdigest(),
     )
     return problem, inputs
 
@@ -101,3 +109,13 @@ def _described(problem: Problem, record: Record) -> Description:
         constants=dict(model.constants),
         data_notes=list(record.notes),
     )
+
+
+def _versions(*methods: str) -> dict[str, str]:
+    found = {"python": platform.python_version(), "platform": f"{sys.platform} {platform.machine()}"}
+    for name in ("ift", *_LIBRARIES, *(name for method in methods for name in _USED_BY.get(method, ()))):
+        try:  # reading a package's metadata is slow, so an imported one is asked first
+            found[name] = getattr(sys.modules.get(name), "__version__", None) or metadata.version(name)
+        except metadata.PackageNotFoundError:
+            found[name] = "not installed"
+    return found

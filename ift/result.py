@@ -1,5 +1,7 @@
-"""What `ift.fit` and `ift.load_run` return: a fit that can be printed and saved."""
+"""What `ift.fit` returns, and how it is written to a run directory and read back."""
 
+import dataclasses
+import json
 import os
 import shutil
 import tempfile
@@ -7,13 +9,22 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+import yaml
+
+from ift.arrays import Floats
+from ift.errors import InputError
+from ift.inference.posterior import ModelError, Posterior
 from ift.report.files import write_pictures
 from ift.report.terminal import describe
 from ift.runs import folder as run_folder
-from ift.runs.loading import read_run
-from ift.runs.netcdf import write_draws
-from ift.runs.result import Fit
-from ift.runs.writing import seal, write_numbers
+from ift.runs.description import description_from
+from ift.runs.folder import BASELINE, FAILURE, MANIFEST, SUMMARY, listed_files, writing_to
+from ift.runs.netcdf import read_draws, write_draws
+from ift.runs.result import Fit, Inputs, TrueValues
+from ift.runs.summary import FORMAT, as_json
+from ift.runs.tables import read_csv, write_csv
 
 
 class Result(Fit):
@@ -44,32 +55,23 @@ class Result(Fit):
         return f"<ift.Result of {self.inputs.description.name!r} by {self.posterior.method}: {self.status}>"
 
 
-def load_run(folder: str | os.PathLike[str]) -> Result:
-    """The result that was saved in `folder`."""
-    return read_run(Path(folder).expanduser(), Result)
-
-
 def write_run(result: Result, folder: Path, plots: bool, started: float | None) -> None:
     stage, baseline = run_folder.staging(folder), result.baseline
-    with run_folder.writing_to(folder):
-        write_numbers(result, stage)
-        if plots:
-            write_pictures(result, stage)
+    with writing_to(folder):
+        _write_files(result, stage, plots)
         if baseline is not None:
-            files, inner = run_folder.listed_files(stage), stage / run_folder.BASELINE
+            files, inner = listed_files(stage), stage / BASELINE
             inner.mkdir()
             if baseline.posterior is result.posterior:  # guide=none
                 for name in files:
                     _link(stage / name, inner / name)
             else:
-                write_numbers(baseline, inner)
-                if plots:
-                    write_pictures(baseline, inner)
-            seal(baseline, inner)
-            baseline.folder = folder / run_folder.BASELINE
+                _write_files(baseline, inner, plots)
+            _seal(baseline, inner)
+            baseline.folder = folder / BASELINE
         if started is not None:
             result.timing["total"] = time.perf_counter() - started
-        seal(result, stage)
+        _seal(result, stage)
         run_folder.publish(folder)
     result.folder = folder
 
@@ -79,3 +81,109 @@ def _link(source: Path, target: Path) -> None:
         target.hardlink_to(source)
     except OSError:
         shutil.copyfile(source, target)
+
+
+def _write_files(result: Result, folder: Path, plots: bool) -> None:
+    inputs = result.inputs
+    (folder / "model.yaml").write_bytes(inputs.model_text.encode())
+    config = yaml.safe_dump(inputs.options, sort_keys=False, allow_unicode=True)
+    (folder / "config.yaml").write_bytes(config.encode())
+    (folder / "versions.json").write_text(as_json(inputs.versions))
+    write_draws(folder / "posterior.nc", inputs, result.posterior)
+    write_csv(inputs.data, folder / "data.csv")
+    write_csv(result.states, folder / "states.csv")
+    write_csv(result.predictions, folder / "predictions.csv")
+    write_csv(result.trace, folder / "beta_trace.csv")
+    if result.posterior.discrepancy:
+        write_csv(result.discrepancy, folder / "discrepancy.csv")
+    if truth := inputs.truth:
+        values = {"parameters": truth.parameters, "initial": truth.initial}
+        (folder / "truth.json").write_text(as_json(values))
+        write_csv(truth.states, folder / "truth.csv")
+    if plots:
+        write_pictures(result, folder)
+
+
+def _seal(result: Result, folder: Path) -> None:
+    """Write the timing, the list of this run's files, and the summary."""
+    (folder / "timing.json").write_text(as_json(result.timing))
+    manifest = {
+        "format": FORMAT,
+        "fingerprint": result.inputs.fingerprint,
+        "files": sorted({*listed_files(folder), MANIFEST, SUMMARY}),
+        "trace": {key: list(values.shape) for key, values in result.posterior.trace.items()},
+        "model": dataclasses.asdict(result.inputs.description),
+    }
+    (folder / MANIFEST).write_text(as_json(manifest))
+    (folder / SUMMARY).write_text(as_json(result.summary))
+
+
+def load_run(folder: str | os.PathLike[str]) -> Result:
+    """The result that was saved in `folder`. Nothing in it is executed, and JAX is not imported."""
+    folder = Path(folder).expanduser()
+    try:
+        run_folder.finish_interrupted_swap(folder)
+        if not run_folder.is_finished(folder):
+            raise InputError(f"{folder}: {_why_missing(folder)}")
+        return _load(folder)
+    except InputError:
+        raise
+    except (OSError, ValueError, LookupError, TypeError, yaml.YAMLError) as error:
+        raise InputError(f"{folder}: the run cannot be read ({type(error).__name__}: {error}).") from error
+
+
+def _why_missing(folder: Path) -> str:
+    if (folder / FAILURE).is_file():
+        return f"the run failed. {_json(folder / FAILURE)['message']}"
+    return (
+        f"no finished run is here: {SUMMARY} is missing." if folder.is_dir() else "there is no such folder."
+    )
+
+
+def _load(folder: Path) -> Result:
+    summary = _json(folder / SUMMARY)
+    if summary["format"] != FORMAT:
+        raise InputError(f"{folder}: the run has format {summary['format']}, and this ift reads {FORMAT}.")
+    manifest = _json(folder / MANIFEST)
+    description = description_from(manifest["model"])
+    fields, measured, prior = read_draws(folder / "posterior.nc", description)
+    truth = None
+    if "truth.json" in manifest["files"]:
+        states = read_csv(folder / "truth.csv", ["state", "experiment"])
+        truth = TrueValues(**_json(folder / "truth.json"), states=states)
+    inputs = Inputs(
+        description=description,
+        model_text=(folder / "model.yaml").read_bytes().decode(),
+        data=read_csv(folder / "data.csv", [description.experiment_column]),
+        measured=measured,
+        prior=prior,
+        truth=truth,
+        options=yaml.safe_load((folder / "config.yaml").read_bytes()),
+        versions=_json(folder / "versions.json"),
+        fingerprint=manifest["fingerprint"],
+    )
+    error, scales = summary["model_error"], summary["scales"]
+    posterior = Posterior(
+        **fields,
+        method=summary["method"],
+        scales=scales and np.array(list(scales.values()), float),
+        trace=_trace(read_csv(folder / "beta_trace.csv", []), manifest["trace"]),
+        model_error=error and ModelError(error["found"], error["verdict"], tuple(error["blamed"])),
+        diagnostics=summary["diagnostics"],
+        warnings=tuple(summary["warnings"]),
+        notes=tuple(summary["notes"]),
+    )
+    baseline = _load(folder / BASELINE) if f"{BASELINE}/{SUMMARY}" in manifest["files"] else None
+    return Result(inputs, posterior, _json(folder / "timing.json"), baseline, folder)
+
+
+def _trace(table: pd.DataFrame, shapes: dict[str, list[int]]) -> dict[str, Floats]:
+    series = {}
+    for key, shape in shapes.items():
+        columns = key if len(shape) == 1 else [name for name in table.columns if name.startswith(f"{key}.")]
+        series[key] = table[columns].to_numpy()[: shape[0]]
+    return series
+
+
+def _json(path: Path) -> Any:
+    return json.loads(path.read_bytes())

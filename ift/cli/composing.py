@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from ift.cli.arguments import SOURCES, swept_sources, unquoted
-from ift.cli.usage import CONF
+from ift.cli.usage import CONF, choices_of
 from ift.errors import InputError
 from ift.settings.run import GROUPS
 from ift.settings.values import unknown
@@ -22,10 +22,8 @@ MOST_RUNS = 10_000  # in a sweep
 _CHOICES = (*GROUPS, "experiment")
 
 
-@contextmanager
-def hydra_started() -> Iterator[None]:
-    with initialize_config_dir(str(CONF), job_name="ift", version_base="1.3"):
-        yield
+def hydra_started() -> initialize_config_dir:
+    return initialize_config_dir(str(CONF), job_name="ift", version_base="1.3")
 
 
 @contextmanager
@@ -84,7 +82,6 @@ def _override(key: str, text: str) -> str:
         raise InputError(f"{key}={text} gives several values. Add -m to run each of them.")
     if key not in _CHOICES:
         return f"++{key}={text}"
-    choices = sorted(path.stem for path in (CONF / key).glob("*.yaml"))
-    if text not in choices:
-        raise unknown(f"There is no {key}", text, choices)
+    if text not in choices_of(key):
+        raise unknown(f"There is no {key}", text, choices_of(key))
     return f"{key}={text}"

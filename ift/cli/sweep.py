@@ -12,7 +12,6 @@ from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
-from omegaconf import DictConfig
 
 from ift.cli.arguments import SOURCES, Arguments
 from ift.cli.composing import MOST_RUNS, as_bad_input, composed, options_of, swept_values
@@ -101,7 +100,7 @@ def _launch(jobs: Sequence[Job], folder: Path, arguments: Arguments) -> list[Out
     place = QuotedString(str(folder).replace("${", "\\${"), Quote.single).with_quotes()
     chosen = arguments.values.get("experiment", ",")
     preset = {} if "," in chosen else {"experiment": chosen}
-    config: DictConfig = composed(preset, [*arguments.hydra, f"hydra.sweep.dir={place}"])
+    config = composed(preset, [*arguments.hydra, f"hydra.sweep.dir={place}"])
     task = Task([job.options | {"out": str(folder / job.name)} for job in jobs])
     context = HydraContext(config_loader=GlobalHydra.instance().config_loader(), callbacks=Callbacks(config))
     with as_bad_input():

@@ -44,6 +44,10 @@ Flags: -m sweep, --cfg print the settings and stop, --version, --help
 Exit status: 0 a result was written, 1 inference failed, 2 bad input"""
 
 
+def choices_of(group: str) -> list[str]:
+    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
+
+
 def usage() -> str:
     details = {}
     for group, choices in GROUPS.items():
@@ -61,7 +65,7 @@ def usage() -> str:
 
 
 def _names(group: str, meaning: str) -> str:
-    names = ", ".join(sorted(path.stem for path in (CONF / group).glob("*.yaml")))
+    names = ", ".join(choices_of(group))
     return _wrapped(f"{f'  {group}=NAME':<21}{meaning}: {names}").removeprefix(f"  {group}=")
 
 

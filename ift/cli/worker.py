@@ -5,7 +5,6 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Mapping
 from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass
 from functools import cache
@@ -41,7 +40,7 @@ class Task:
         """What became of a job whose launcher gave no answer."""
         folder = Path(self.options[index]["out"])
         try:
-            summary: Mapping[str, Any] = json.loads((folder / "summary.json").read_bytes())
+            summary = json.loads((folder / "summary.json").read_bytes())
             seconds = json.loads((folder / "timing.json").read_bytes())["total"]
         except (OSError, ValueError, KeyError):
             return Outcome(FAILED, f"No result yet, and the launcher stopped: {cause}")

@@ -90,28 +90,19 @@ class Model:
     document: Entry
 
     @cached_property
-    def _content(self) -> tuple[Any, ...]:
-        compared = (getattr(self, one.name) for one in fields(self) if not one.kw_only)
-        return (*compared, bool(self.doses))
+    def _content(self) -> str:
+        return repr([*(getattr(self, one.name) for one in fields(self) if not one.kw_only), bool(self.doses)])
 
-    @cached_property
-    def _hash(self) -> int:
-        return hash(self._content)
-
-    @cached_property
+    @property
     def signature(self) -> str | None:
         """A text that determines the model's functions; None for Python code, which may call LAPACK."""
-        return None if isinstance(self.rates, PythonField) else repr(self._content)
+        return None if isinstance(self.rates, PythonField) else self._content
 
     def __hash__(self) -> int:
-        return self._hash
+        return hash(self._content)
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Model) and self._content == other._content)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Without the cached hash, which another process would compute differently."""
-        return {one.name: getattr(self, one.name) for one in fields(self)}
+        return isinstance(other, Model) and self._content == other._content
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {len(self.states)} states, {len(self.unknowns)} unknowns>"
@@ -147,7 +138,7 @@ class Model:
     def _on_logged(self, function: np.ufunc, states: Floats) -> Floats:
         result = np.array(states, dtype=float)
         if self._logged.all():
-            return function(result, out=result)  # type: ignore[no-any-return]
+            return function(result, out=result)
         result[..., self._logged] = function(result[..., self._logged])
         return result
 
@@ -173,9 +164,10 @@ class Model:
         scope = self.scope(jnp, t, z, values, known)
         if isinstance(self.rates, Formulas):
             return _stack(self.rates.evaluator(jnp)(scope))
-        x = _stack([scope[state.name] for state in self.states]) if self._logged.any() else jnp.asarray(z)
-        rates = self.rates.evaluate(x, scope)
-        return rates / jnp.where(self._logged, x, 1.0) if self._logged.any() else rates
+        if not self._logged.any():
+            return self.rates.evaluate(z, scope)
+        x = _stack([scope[state.name] for state in self.states])
+        return self.rates.evaluate(x, scope) / jnp.where(self._logged, x, 1.0)
 
     def initial(self, values: Any, known: Any) -> Any:
         """z at the start, before any dose given there."""

@@ -22,22 +22,20 @@ from ift.precision import jax_settings
 _reading = jax.make_user_context()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PythonField:
-    """f(t, x, p) as it was when the model was read. Equal programs with equal constants compare equal."""
+    """f(t, x, p) as it was when the model was read. The digest covers its program and constants."""
 
     digest: str
     others: Formulas  # its results are the names of the parameters, covariates, inputs and definitions
-    used: frozenset[str]  # the names that it reads
-    evaluate: Callable[[Any, Scope], Any] = field(compare=False)  # dx/dt
+    names: tuple[str, ...]  # those that it reads
+    evaluate: Callable[[Any, Scope], Any] = field(repr=False)  # dx/dt
 
 
 @jax_settings()
 def read_field(entry: Entry, states: list[str], names: Namespace) -> PythonField:
     """Trace the function once, without compiling. Only the trace is used afterwards."""
-    others = names.formulas(
-        *(name for name, kind in names.kinds.items() if kind not in ("state", "constant"))
-    )
+    others = names.formulas(*(key for key, kind in names.kinds.items() if kind not in ("state", "constant")))
     scalars = list(dict.fromkeys([TIME, *others.names]))
 
     def function(x: Any, *values: Any) -> Any:
@@ -69,7 +67,7 @@ def read_field(entry: Entry, states: list[str], names: Namespace) -> PythonField
         entry.fail(f"the function must return one rate for each of {len(states)} states, not {shape}.")
     read = {id(variable) for equation in traced.jaxpr.eqns for variable in equation.invars}
     used = [name for name, one in zip(scalars, traced.jaxpr.invars[1:], strict=True) if id(one) in read]
-    return PythonField(digest, others, frozenset(states + used), evaluate)
+    return PythonField(digest, others, (*states, *used), evaluate)
 
 
 def _derivatives(traced: ClosedJaxpr) -> Iterator[ClosedJaxpr]:

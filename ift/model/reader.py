@@ -39,13 +39,12 @@ _KEYS = (
 
 def read_model(source: str | os.PathLike[str] | Mapping[str, Any]) -> Model:
     if isinstance(source, Mapping):
-        document = from_python(source)
-        return _build(document, _as_yaml(document), "model")
+        return _build(from_python(source), "model")
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"model: expected the path of a model file or a dict, not {type(source).__name__}.")
     path = Path(source).expanduser()
     text, _ = decode(read_bytes(path, "model", limits.MODEL_BYTES), str(path))
-    return _build(from_yaml(text, str(path)), text, path.stem)
+    return _build(from_yaml(text, str(path)), path.stem, text)
 
 
 def with_initial_priors(model: Model, priors: Mapping[str, str]) -> Model:
@@ -53,8 +52,7 @@ def with_initial_priors(model: Model, priors: Mapping[str, str]) -> Model:
     for name, prior in from_python(priors, "initial priors").mapping(states).items():
         states[name] = replace(states[name], value=states[name].mapping() | {"initial": prior})
     changed = {"states": replace(model.document["states"], value=states)}
-    document = replace(model.document, value=model.document.mapping() | changed)
-    return _build(document, _as_yaml(document), model.name)
+    return _build(replace(model.document, value=model.document.mapping() | changed), model.name)
 
 
 def declare_names(document: Entry) -> tuple[Namespace, dict[str, dict[str, Entry]]]:
@@ -82,7 +80,7 @@ def declare_names(document: Entry) -> tuple[Namespace, dict[str, dict[str, Entry
     return names, blocks
 
 
-def _build(document: Entry, source: str, name: str) -> Model:
+def _build(document: Entry, name: str, source: str | None = None) -> Model:
     document.mapping(_KEYS)
     for key in ("states", "equations", "observations"):
         if not document[key].value:
@@ -110,7 +108,7 @@ def _build(document: Entry, source: str, name: str) -> Model:
     )
     observed = dict.fromkeys(used for one in observations for used in one.arguments.names)
     internal = {TIME, *(log_of(state.name) for state in states)}
-    dynamics = {*initial_values.names, *(rates.names if isinstance(rates, Formulas) else rates.used)}
+    dynamics = {*initial_values.names, *rates.names}
     breaks = {read_time(entry, document, names) for entry in document["breaks"].sequence()}
     document["smc2"].mapping(("initial",))
     document["meanfield"].mapping()
@@ -139,7 +137,7 @@ def _build(document: Entry, source: str, name: str) -> Model:
         hints=document["meanfield"].plain() or {},
         smc2_initial={s: entry.text() for s, entry in document["smc2"]["initial"].mapping(index).items()},
         name=document["name"].optional_text() or name,
-        source=source,
+        source=source or yaml.safe_dump(document.plain(), sort_keys=False, allow_unicode=True, width=110),
         document=document,
     )
 
@@ -169,7 +167,3 @@ def _equation_texts(block: Entry, states: tuple[State, ...]) -> dict[str, str]:
     if callable(block.value):
         return {state.name: f"{block.plain()}[{i}]" for i, state in enumerate(states)}
     return {name: entry.text() for name, entry in equation_entries(block, states).items()}
-
-
-def _as_yaml(document: Entry) -> str:
-    return yaml.safe_dump(document.plain(), sort_keys=False, allow_unicode=True, width=110)

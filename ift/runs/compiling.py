@@ -1,24 +1,34 @@
-"""The on-disk cache of compiled kernels, and the clock that tells compiling from computing."""
+"""The on-disk cache of compiled kernels, and the clock that tells compiling from computing.
+
+JAX's own cache saves compiling but not tracing, which takes longer than most fits, so ift's kernels are found
+by name. A name cannot show that the code behind it has changed, so the key also covers all of ift's source.
+"""
 
 import contextlib
+import hashlib
 import os
+import pickle
+import platform
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from pathlib import Path
 
 import jax
+import jaxlib
+import numpy as np
 import platformdirs
+from jax._src.config import persistent_cache_min_compile_time_secs as least_seconds
 from jax.experimental.compilation_cache import compilation_cache
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 from ift.inference.numerics.compiled import Compiled
-from ift.runs.kernel_files import fetch
 
 CACHE_BYTES = 2**30
 _DAY = 86_400
-_LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
+_DIGEST = hashlib.sha256().digest_size
 
 
 def cache_folder() -> Path | None:
@@ -44,14 +54,14 @@ def kernel_cache() -> Iterator[None]:
         if not jax.config.values["jax_compilation_cache_dir"] and (folder := cache_folder()):
             with contextlib.suppress(OSError):  # another job may be pruning too
                 prune(folder)
-            undo.callback(_direct, None, jax.config.values[_LEAST_SECONDS])
+            undo.callback(_direct, None, least_seconds.value)
             _direct(folder, 0)
         yield
 
 
-def _direct(folder: Path | None, least_seconds: float) -> None:
+def _direct(folder: Path | None, seconds: float) -> None:
     jax.config.update("jax_compilation_cache_dir", folder and str(folder))
-    jax.config.update(_LEAST_SECONDS, least_seconds)
+    jax.config.update(least_seconds.name, seconds)
     compilation_cache.reset_cache()  # JAX decides only once whether it has a cache
     Compiled.store = partial(fetch, folder) if folder else None
 
@@ -67,6 +77,53 @@ def prune(folder: Path, limit: int = CACHE_BYTES) -> None:
         limit -= status.st_size
         if limit < 0 or status.st_size == 0:
             path.unlink(missing_ok=True)
+
+
+@cache
+def _surroundings() -> bytes:
+    """All that a kernel depends on besides its name: the source, the compiler and the processor."""
+    digest = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(path.read_bytes())
+    processor = (platform.node(), platform.machine(), np.show_config(mode="dicts").get("SIMD Extensions"))
+    compiler = (jax.__version__, jaxlib.__version__, platform.python_version(), os.environ.get("XLA_FLAGS"))
+    digest.update(repr((processor, compiler, jax.default_backend())).encode())
+    return digest.digest()
+
+
+def fetch(folder: Path, key: str, examples: tuple, build: Callable) -> jax.stages.Compiled:
+    """A file that is missing, damaged, unwritable or for other arguments only costs the time to compile."""
+    effort = sorted(item for item in jax.config.values.items() if "optimization" in item[0])
+    path = folder / f"jit_ift-{hashlib.sha256(_surroundings() + f'{key}{effort}'.encode()).hexdigest()}-cache"
+    with contextlib.suppress(Exception):
+        kernel = _load(path)
+        has, wanted = jax.tree.leaves(kernel.args_info), map(jax.typeof, jax.tree.leaves(examples))
+        if [(a.shape, a.dtype) for a in has] == [(a.shape, a.dtype) for a in wanted]:
+            return kernel
+    # No program of this name enters JAX's cache. One that came from there would be saved without its code.
+    with least_seconds(float("inf")):
+        kernel = build("stored")
+    with contextlib.suppress(Exception):
+        _save(path, kernel)
+    return kernel
+
+
+def _load(path: Path) -> jax.stages.Compiled:
+    began, content = time.time(), path.read_bytes()
+    if hashlib.sha256(content[_DIGEST:]).digest() != content[:_DIGEST]:
+        raise ValueError(f"{path} is damaged")
+    code, inputs, outputs = pickle.loads(content[_DIGEST:])
+    kernel = deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
+    jax.monitoring.record_event_time_span("/jax/core/compile/ift_load", began, time.time())
+    return kernel
+
+
+def _save(path: Path, kernel: jax.stages.Compiled) -> None:
+    payload = pickle.dumps(serialize(kernel))
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        whole = Path(scratch, "kernel")
+        whole.write_bytes(hashlib.sha256(payload).digest() + payload)
+        whole.replace(path)
 
 
 @contextlib.contextmanager
@@ -87,7 +144,7 @@ def timed(timing: dict[str, float], key: str) -> Iterator[None]:
         jax.monitoring.unregister_event_time_span_listener(listen)
     compiling = min(covered(spans), elapsed)
     timing["compile"] = timing.get("compile", 0.0) + compiling
-    timing[key] = timing.get(key, 0.0) + elapsed - compiling
+    timing[key] = elapsed - compiling
 
 
 def covered(spans: list[tuple[float, float]]) -> float:

@@ -57,6 +57,10 @@ class Description:
     def labelled(self) -> bool:
         return self.experiments[0] is not None
 
+    @property
+    def state_names(self) -> list[str]:
+        return [state.name for state in self.states]
+
     def estimates(self) -> Iterator[tuple[str, UnknownText, int, int]]:
         """Each estimated number: its key, such as `ka[3]`, its unknown, its experiment and its column."""
         for column, unknown in enumerate(self.unknowns):
@@ -68,10 +72,6 @@ class Description:
 
 
 def description_from(saved: Mapping[str, Any]) -> Description:
-    parts: dict[str, Any] = {
-        "experiments": tuple(saved["experiments"]),
-        "states": tuple(StateText(**one) for one in saved["states"]),
-        "unknowns": tuple(UnknownText(**one) for one in saved["unknowns"]),
-        "observations": tuple(ObservationText(**one) for one in saved["observations"]),
-    }
-    return Description(**{**saved, **parts})
+    parts = {"states": StateText, "unknowns": UnknownText, "observations": ObservationText}
+    texts = {key: tuple(kind(**one) for one in saved[key]) for key, kind in parts.items()}
+    return Description(**{**saved, **texts, "experiments": tuple(saved["experiments"])})

@@ -110,7 +110,7 @@ def publish(folder: Path) -> None:
 
 
 def finish_interrupted_swap(folder: Path) -> None:
-    if (folder / _WRITTEN).is_dir():
+    if not is_finished(folder) and (folder / _WRITTEN).is_dir():
         with _locked(folder):
             _swap(folder)
 

@@ -4,6 +4,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ class Names(NamedTuple):
 def variable_names(description: Description) -> Names:
     unknowns = [u.name if u.kind == "parameter" else f"{u.name}_initial" for u in description.unknowns]
     *unknowns, beta = _legal([*unknowns, "beta"])
-    states = _legal(state.name for state in description.states)
+    states = _legal(description.state_names)
     return Names(unknowns, beta, states, _legal(one.column for one in description.observations))
 
 
@@ -53,9 +54,7 @@ def write_draws(path: Path, inputs: Inputs, posterior: Posterior) -> None:
         for name, draws in zip(names.unknowns, inputs.prior.T, strict=True):
             prior.create_variable(name, ("chain", "draw"), data=draws[None])
 
-        def joined(group: str, along: str, clocks: list[Floats], variables: list[str], parts: list) -> Any:
-            return _write_joined(file, group, description, along, clocks, variables, parts)
-
+        joined = partial(_write_joined, file, description)
         times = [paths.times for paths in posterior.paths]
         group = joined("paths", "time", times, names.states, [paths.states for paths in posterior.paths])
         group.create_variable("source_draw", ("draw",), data=np.asarray(posterior.path_draws))
@@ -67,14 +66,9 @@ def write_draws(path: Path, inputs: Inputs, posterior: Posterior) -> None:
         times = [measured.times for measured in inputs.measured]
         joined("observed_data", "time", times, names.observations, [m.values for m in inputs.measured])
         if windows := posterior.discrepancy:
-            joined(
-                "discrepancy",
-                "start",
-                [w.edges[:-1] for w in windows],
-                names.states,
-                [w.values for w in windows],
-            )
-            file["discrepancy"].attrs["ends"] = np.array([w.edges[-1] for w in windows])
+            starts = [w.edges[:-1] for w in windows]
+            group = joined("discrepancy", "start", starts, names.states, [w.values for w in windows])
+            group.attrs["ends"] = np.array([w.edges[-1] for w in windows])
 
 
 def _write_unknowns(file: Any, description: Description, names: Names, posterior: Posterior) -> None:
@@ -97,19 +91,19 @@ def _write_unknowns(file: Any, description: Description, names: Names, posterior
     else:
         beta = beta.reshape(*values.shape[:2], *beta.shape[1:])
     if per_state:
-        _coordinate(group, "state", [state.name for state in description.states])
+        _coordinate(group, "state", description.state_names)
         along += ("state",)
     group.create_variable(names.beta, along, data=np.asarray(beta, float))
 
 
 def _write_joined(
     file: Any,
-    name: str,
     description: Description,
+    name: str,
     along: str,
     clocks: list[Floats],
     variables: list[str],
-    parts: list[Floats],
+    parts: list,
 ) -> Any:
     """Experiments have clocks of their own, so they lie end to end along one dimension."""
     drawn = {"chain": [0], "draw": np.arange(len(parts[0]))} if parts[0].ndim == 3 else {}

@@ -70,12 +70,12 @@ class Fit:
     @property
     def parameters(self) -> pd.DataFrame:
         """mean, sd, q05, q50 and q95, by name."""
-        return tables.estimates(self.summary["parameters"])
+        return self._estimates("parameters")
 
     @property
     def initial(self) -> pd.DataFrame:
         """The same for the initial states that were estimated."""
-        return tables.estimates(self.summary["initial"])
+        return self._estimates("initial")
 
     @property
     def draws(self) -> dict[str, Floats]:
@@ -85,8 +85,7 @@ class Fit:
 
     @property
     def states(self) -> pd.DataFrame:
-        names = [state.name for state in self.inputs.description.states]
-        return self._over_time("state", names, self._state_bands)
+        return self._over_time("state", self.inputs.description.state_names, self._state_bands)
 
     @property
     def predictions(self) -> pd.DataFrame:
@@ -97,8 +96,13 @@ class Fit:
     @property
     def discrepancy(self) -> pd.DataFrame:
         """ẋ − f averaged over windows. It has no rows where the equations are trusted fully."""
-        return tables.discrepancy(
-            self.inputs.description, self.posterior.discrepancy, self._discrepancy_bands
+        description, windows = self.inputs.description, self.posterior.discrepancy
+        if not windows:
+            return pd.DataFrame(columns=["t", "state", *Spread._fields, "start", "end"])
+        spans = [(one.edges[:-1], one.edges[1:]) for one in windows]
+        clocks = [{"t": (start + end) / 2, "start": start, "end": end} for start, end in spans]
+        return tables.long_table(
+            description, clocks, "state", description.state_names, self._discrepancy_bands
         )
 
     @property
@@ -133,6 +137,10 @@ class Fit:
     @cached_property
     def _discrepancy_bands(self) -> list[Spread]:
         return [spread(one.values) for one in self.posterior.discrepancy]
+
+    def _estimates(self, section: str) -> pd.DataFrame:
+        rows = self.summary[section]
+        return pd.DataFrame(list(rows.values()), index=list(rows), columns=Spread._fields).astype(float)
 
     def _over_time(self, kind: str, names: list[str], bands: list[Spread]) -> pd.DataFrame:
         clocks = [{"t": paths.times} for paths in self.posterior.paths]

@@ -21,8 +21,7 @@ def summarise(description: Description, posterior: Posterior) -> dict[str, Any]:
     for key, unknown, experiment, column in description.estimates():
         numbers = (statistic[experiment, column] for statistic in found)
         sections[unknown.kind][key] = dict(zip(Spread._fields, numbers, strict=True))
-    error, beta = posterior.model_error, posterior.beta
-    states = [state.name for state in description.states]
+    error, beta, states = posterior.model_error, posterior.beta, description.state_names
     # A solved ODE is the limit β = inf.
     each = np.full((1, 1), np.inf) if beta is None else beta.reshape(len(beta), -1)
     return plain(

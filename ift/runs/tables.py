@@ -10,16 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ift.arrays import Floats
-from ift.inference.posterior import Discrepancy
 from ift.runs.description import Description
 from ift.runs.statistics import Spread
 
 # A spreadsheet takes a cell that starts so for a formula, unless it is a number or follows an apostrophe.
 _FORMULA = re.compile(r"(?![+-]\d+\.?\d*\Z)'*[=+\-@\t\r]")
-
-
-def estimates(section: Mapping[str, Mapping[str, Any]]) -> pd.DataFrame:
-    return pd.DataFrame(list(section.values()), index=list(section), columns=Spread._fields).astype(float)
 
 
 def long_table(
@@ -44,17 +39,6 @@ def long_table(
     return pd.DataFrame(columns)
 
 
-def discrepancy(
-    description: Description, draws: Sequence[Discrepancy], bands: Sequence[Spread]
-) -> pd.DataFrame:
-    if not draws:
-        return pd.DataFrame(columns=["t", "state", *Spread._fields, "start", "end"])
-    clocks = [
-        {"t": (d.edges[:-1] + d.edges[1:]) / 2, "start": d.edges[:-1], "end": d.edges[1:]} for d in draws
-    ]
-    return long_table(description, clocks, "state", [state.name for state in description.states], bands)
-
-
 def trace(description: Description, series: Mapping[str, Floats]) -> pd.DataFrame:
     """Starts with iteration, beta and objective. With one β a state, `beta` is the smallest."""
     columns = {key: pd.Series(dtype=float) for key in ("iteration", "beta", "objective")}
@@ -63,7 +47,7 @@ def trace(description: Description, series: Mapping[str, Floats]) -> pd.DataFram
         if values.ndim == 1:
             columns[key] = pd.Series(values)
             continue
-        names = [state.name for state in description.states] if key == "beta" else range(values.shape[1])
+        names = description.state_names if key == "beta" else range(values.shape[1])
         columns |= {f"{key}.{name}": pd.Series(one) for name, one in zip(names, values.T, strict=True)}
         if key == "beta":
             columns[key] = pd.Series(values.min(axis=1))

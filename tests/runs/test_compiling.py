@@ -13,8 +13,7 @@ import ift
 from ift.inference.numerics.batches import map_batches
 from ift.inference.numerics.compiled import Compiled, floats
 from ift.model.reader import read_model
-from ift.runs.compiling import cache_folder, covered, kernel_cache, prune, timed
-from ift.runs.kernel_files import fetch
+from ift.runs.compiling import cache_folder, covered, fetch, kernel_cache, prune, timed
 
 SCRIPT = """
 import jax

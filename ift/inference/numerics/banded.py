@@ -18,16 +18,16 @@ from ift.arrays import Bools, Floats
 @cache
 def _routine(name: str, arguments: int) -> tuple[Callable[..., None], type]:
     """The routine and the type of its integers, which is that of its last argument, the status."""
-    capsule = cython_lapack.__pyx_capi__[name]
-    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi
+    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))(capsule)
     address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
+        ("PyCapsule_GetPointer", api)
     )
-    routine = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address(capsule, signature(capsule)))
+    routine = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * arguments)(address(capsule, signature))
     for ending, integer in ((b" int *)", ctypes.c_int), (b"int64_t *)", ctypes.c_int64)):
-        if signature(capsule).endswith(ending):
+        if signature.endswith(ending):
             return routine, integer
-    raise RuntimeError(f"SciPy's {name} has integers of unknown width: {signature(capsule)}")
+    raise RuntimeError(f"SciPy's {name} has integers of unknown width: {signature}")
 
 
 def _call(name: str, *arguments: bytes | int | np.ndarray) -> int:
