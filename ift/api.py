@@ -1,7 +1,6 @@
 """`ift.fit`: from a model and data to a result, and to a run directory if one is asked for."""
 
 import os
-import shutil
 import time
 from collections.abc import Mapping
 from contextlib import suppress
@@ -12,21 +11,21 @@ from typing import Any, Literal, TypeAlias, overload
 import numpy as np
 import pandas as pd
 
-import ift.precision  # noqa: F401
+from ift.analysis.informed import annotate
+from ift.analysis.predict import predict
 from ift.errors import InferenceError, InputError
 from ift.inference.hooks import Progress
 from ift.inference.problem import Problem
 from ift.methods import Method, chosen_baseline, chosen_guide
+from ift.precision import TOO_LATE_TO_FUSE, jax_settings
 from ift.preparing import prepare
 from ift.report.check import Check, check_problem
-from ift.report.files import write_pictures
 from ift.report.progress import shown_progress
+from ift.result import Result, load_run, write_run
 from ift.runs import folder as run_folder
 from ift.runs.checkpoints import CheckpointFile, checkpoints_in
-from ift.runs.compiling import timed, use_cache
-from ift.runs.loading import load_run
-from ift.runs.result import Inputs, Result
-from ift.runs.writing import seal, write_numbers
+from ift.runs.compiling import kernel_cache, timed
+from ift.runs.result import Inputs
 from ift.settings.run import Settings, settings_from
 
 ModelSource = str | os.PathLike[str] | Mapping[str, Any]
@@ -53,11 +52,12 @@ def fit(model: ModelSource, data: DataSource = None, **options: Any) -> Result |
         return run(model, data, settings, progress)
 
 
+@jax_settings()
+@kernel_cache()
 def run(
     model: ModelSource, data: DataSource, settings: Settings, progress: Progress, started: float | None = None
 ) -> Result | Check:
-    started = time.perf_counter() if started is None else started
-    use_cache()
+    started = started or time.perf_counter()
     problem, inputs = prepare(model, data, settings)
     guide, baseline = chosen_guide(problem, settings), chosen_baseline(problem, settings, inputs)
     folder = None if settings.out is None else Path(settings.out).expanduser()
@@ -71,33 +71,17 @@ def run(
     with run_folder.claimed(folder):
         if settings.reuse and (earlier := _matching_run(folder, inputs, settings)):
             return earlier
-        _check_room(folder, settings.overwrite or settings.reuse)
+        run_folder.check_room(folder, settings.overwrite or settings.reuse)
         try:
             result = _fit(problem, inputs, settings, guide, baseline, progress, folder)
         except InferenceError as error:
             run_folder.record_failure(folder, str(error))
             raise
         progress("Writing the results", None)
-        _write(result, folder, settings.plots, started)
+        write_run(result, folder, settings.plots, started)
         for path in checkpoints_in(folder):
             path.unlink()
     return result
-
-
-def save(result: Result, folder: Path, overwrite: bool, plots: bool) -> None:
-    folder = folder.expanduser()
-    with run_folder.claimed(folder):
-        _check_room(folder, overwrite)
-        _write(result, folder, plots, None)
-
-
-def _check_room(folder: Path, may_replace: bool) -> None:
-    if run_folder.is_finished(folder) and not may_replace:
-        raise InputError(
-            f"out: {folder} holds a finished run. Choose another folder, or add overwrite=true to replace "
-            "it, or reuse=true to keep it if it matches."
-        )
-    run_folder.staging(folder)  # finds a folder that cannot be written before the fit, not after
 
 
 def _matching_run(folder: Path, inputs: Inputs, settings: Settings) -> Result | None:
@@ -106,8 +90,8 @@ def _matching_run(folder: Path, inputs: Inputs, settings: Settings) -> Result | 
         *["report.html"] * settings.plots,
         *["baseline/summary.json"] * (settings.baseline.name != "none"),
     }
-    present = run_folder.listed_files(folder)
-    if manifest.get("fingerprint") == inputs.fingerprint and {*wanted, *manifest["files"]} <= set(present):
+    present = set(run_folder.listed_files(folder))
+    if manifest.get("fingerprint") == inputs.fingerprint and {*wanted, *manifest["files"]} <= present:
         with suppress(InputError):  # a damaged run is redone
             return replace(load_run(folder), reused=True)
     return None
@@ -122,9 +106,6 @@ def _fit(
     progress: Progress,
     folder: Path | None,
 ) -> Result:
-    from ift.analysis.informed import annotate
-    from ift.analysis.predict import predict
-
     def by(method: Method) -> Result:
         timing = {"compile": 0.0}
         checkpoints = None if folder is None else CheckpointFile(folder, method.name, inputs.fingerprint)
@@ -135,14 +116,19 @@ def _fit(
         progress("Predicting", None)
         with timed(timing, "prediction"):
             posterior = annotate(problem, predict(problem, posterior, settings.seed), settings.seed)
+        notes = list(posterior.notes)
+        if guide is None and method.name == "nuts" and settings.beta_schedule.beta not in (None, np.inf):
+            notes.append("NUTS solves the equations exactly, so beta had no effect.")
+        if TOO_LATE_TO_FUSE:
+            notes.append(
+                "JAX computed before ift could set XLA_FLAGS, which slows a fit. Import `fit` first."
+            )
+        posterior = replace(posterior, notes=tuple(notes))
         return Result(inputs, posterior, timing | {"total": sum(timing.values())})
 
     if guide is None:
         assert baseline is not None
         alone = by(baseline)
-        if baseline.name == "nuts" and settings.beta_schedule.beta not in (None, np.inf):
-            note = "NUTS solves the equations exactly, so beta had no effect."
-            alone.posterior = replace(alone.posterior, notes=(*alone.notes, note))
         return replace(alone, timing=dict(alone.timing), baseline=alone)
     result = by(guide)
     if baseline is not None:
@@ -152,35 +138,3 @@ def _fit(
             warning = f"baseline={baseline.name} failed, so only the fit was kept. {error}"
             result.posterior = replace(result.posterior, warnings=(*result.warnings, warning))
     return result
-
-
-def _write(result: Result, folder: Path, plots: bool, started: float | None) -> None:
-    stage, baseline = run_folder.staging(folder), result.baseline
-    with run_folder.writing_to(folder):
-        write_numbers(result, stage)
-        if plots:
-            write_pictures(result, stage)
-        if baseline is not None:
-            files, inner = run_folder.listed_files(stage), stage / run_folder.BASELINE
-            inner.mkdir()
-            if baseline.posterior is result.posterior:  # guide=none
-                for name in files:
-                    _link(stage / name, inner / name)
-            else:
-                write_numbers(baseline, inner)
-                if plots:
-                    write_pictures(baseline, inner)
-            seal(baseline, inner)
-            baseline.folder = folder / run_folder.BASELINE
-        if started is not None:
-            result.timing["total"] = time.perf_counter() - started
-        seal(result, stage)
-        run_folder.publish(folder)
-    result.folder = folder
-
-
-def _link(source: Path, target: Path) -> None:
-    try:
-        target.hardlink_to(source)
-    except OSError:
-        shutil.copyfile(source, target)

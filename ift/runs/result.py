@@ -1,11 +1,9 @@
-"""What `ift.fit` and `ift.load_run` return."""
+"""The numbers of a fit, and their tables."""
 
-import os
-import tempfile
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -43,11 +41,11 @@ class Inputs:
 
 
 @dataclass(eq=False, repr=False)
-class Result:
+class Fit:
     inputs: Inputs
     posterior: Posterior
     timing: dict[str, float]
-    baseline: "Result | None" = None
+    baseline: Self | None = None
     folder: Path | None = None  # where it was saved or loaded
     reused: bool = False  # `reuse=True` found it finished
 
@@ -72,12 +70,12 @@ class Result:
     @property
     def parameters(self) -> pd.DataFrame:
         """mean, sd, q05, q50 and q95, by name."""
-        return tables.estimates(self.summary["parameters"])
+        return self._estimates("parameters")
 
     @property
     def initial(self) -> pd.DataFrame:
         """The same for the initial states that were estimated."""
-        return tables.estimates(self.summary["initial"])
+        return self._estimates("initial")
 
     @property
     def draws(self) -> dict[str, Floats]:
@@ -87,8 +85,7 @@ class Result:
 
     @property
     def states(self) -> pd.DataFrame:
-        names = [state.name for state in self.inputs.description.states]
-        return self._over_time("state", names, self._state_bands)
+        return self._over_time("state", self.inputs.description.state_names, self._state_bands)
 
     @property
     def predictions(self) -> pd.DataFrame:
@@ -99,8 +96,13 @@ class Result:
     @property
     def discrepancy(self) -> pd.DataFrame:
         """ẋ − f averaged over windows. It has no rows where the equations are trusted fully."""
-        return tables.discrepancy(
-            self.inputs.description, self.posterior.discrepancy, self._discrepancy_bands
+        description, windows = self.inputs.description, self.posterior.discrepancy
+        if not windows:
+            return pd.DataFrame(columns=["t", "state", *Spread._fields, "start", "end"])
+        spans = [(one.edges[:-1], one.edges[1:]) for one in windows]
+        clocks = [{"t": (start + end) / 2, "start": start, "end": end} for start, end in spans]
+        return tables.long_table(
+            description, clocks, "state", description.state_names, self._discrepancy_bands
         )
 
     @property
@@ -120,35 +122,6 @@ class Result:
         """The resolved options, in the form that `ift.fit` takes."""
         return self.inputs.options
 
-    def to_arviz(self) -> Any:
-        """What `arviz.from_netcdf` gives for posterior.nc, held in memory. Needs ArviZ."""
-        import arviz
-
-        from ift.runs.netcdf import write_draws
-
-        with tempfile.TemporaryDirectory() as scratch:
-            path = Path(scratch, "posterior.nc")
-            write_draws(path, self.inputs, self.posterior)
-            if arviz.__version__.startswith("0."):
-                with arviz.rc_context({"data.load": "eager"}):
-                    return arviz.from_netcdf(path)
-            with arviz.from_netcdf(path, engine="h5netcdf") as tree:
-                return tree.load()
-
-    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False, plots: bool = True) -> None:
-        """Write a run directory, as `out=` does."""
-        from ift.api import save
-
-        save(self, Path(folder), overwrite, plots)
-
-    def __str__(self) -> str:
-        from ift.report.terminal import describe
-
-        return describe(self)
-
-    def __repr__(self) -> str:
-        return f"<ift.Result of {self.inputs.description.name!r} by {self.posterior.method}: {self.status}>"
-
     @cached_property
     def _state_bands(self) -> list[Spread]:
         return [spread(paths.states) for paths in self.posterior.paths]
@@ -164,6 +137,10 @@ class Result:
     @cached_property
     def _discrepancy_bands(self) -> list[Spread]:
         return [spread(one.values) for one in self.posterior.discrepancy]
+
+    def _estimates(self, section: str) -> pd.DataFrame:
+        rows = self.summary[section]
+        return pd.DataFrame(list(rows.values()), index=list(rows), columns=Spread._fields).astype(float)
 
     def _over_time(self, kind: str, names: list[str], bands: list[Spread]) -> pd.DataFrame:
         clocks = [{"t": paths.times} for paths in self.posterior.paths]
