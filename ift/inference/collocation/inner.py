@@ -7,12 +7,9 @@ import numpy as np
 from ift.arrays import Bools, Floats, Ints
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.system import PathSystem, Point, path_system
+from ift.inference.collocation.tuning import INNER
 from ift.inference.numerics.banded import BandedCholesky
 from ift.inference.numerics.newton import Quadratic, minimise
-
-TOLERANCE = 0.01  # nats still to be gained, in any experiment
-MOST_ITERATIONS = 40
-WATCHED_STEPS = 4
 
 
 class StartPrior(NamedTuple):
@@ -92,7 +89,7 @@ def solve_inner(mesh: Mesh, point: Point, prior: StartPrior, noise: Floats | Non
         total = np.where(cholesky.failed, np.nan, (system.energy + 0 * gain).sum(axis=1))
         step, done = (
             -cholesky.colour(whitened).reshape(trial.shape),
-            np.isfinite(total) & (gain.max(1) < TOLERANCE),
+            np.isfinite(total) & (gain.max(1) < INNER.tolerance),
         )
         if done.any():
             path[rows[done]], energy[rows[done]] = (trial + step)[done], (system.energy - gain)[done]
@@ -102,5 +99,5 @@ def solve_inner(mesh: Mesh, point: Point, prior: StartPrior, noise: Floats | Non
                 deviation[rows[done]] = coloured[done].reshape(-1, *mesh.path_shape)
         return Quadratic(total, lambda *_: (step, done), total - gain.sum(axis=1))
 
-    minimise(model, point.path, MOST_ITERATIONS, WATCHED_STEPS)
+    minimise(model, point.path, INNER.banded_steps, INNER.watched_steps)
     return InnerSolution(path, energy, half_log_determinant, deviation)

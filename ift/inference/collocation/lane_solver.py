@@ -8,20 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ift.arrays import Bools, Floats, Ints
-from ift.inference.collocation.inner import TOLERANCE, StartPrior
+from ift.inference.collocation.inner import StartPrior
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.riccati import ELEMENTS, LANES, ROWS, Ahead, Stretch, riccati_kernels
 from ift.inference.collocation.system import Point
+from ift.inference.collocation.tuning import INNER
 from ift.inference.numerics.arrow import inverse_root
 from ift.inference.numerics.batches import pad_rows
 from ift.inference.numerics.newton import Quadratic, minimise
-
-MOST_COEFFICIENTS = 24  # in an element; beyond this LAPACK's elimination is the quicker
-MOST_GAINS = 4e7  # numbers kept between the passes
-MOST_ITERATIONS = 15
-HOPELESS, PATIENCE = 100.0, 3  # nats below the best draw, and steps after which that ends a solve
-WORTHWHILE_LANES = 6  # fewer draws than this cost less in the banded solver
-SMALL_STEP, LONGEST_STEP = 1e-2, 1.5  # in scaled units
 
 
 class LaneSolution(NamedTuple):
@@ -49,7 +43,7 @@ class LaneSolver:
     def suits(mesh: Mesh) -> bool:
         _, own, states = mesh.path_shape
         gains = max(map(len, mesh.knots)) * own * states * (states + 1) * LANES
-        small = own * states <= MOST_COEFFICIENTS and gains <= MOST_GAINS
+        small = own * states <= INNER.most_coefficients and gains <= INNER.most_gains
         return mesh.element.collocates and small and np.bincount(mesh.rows.element).max() <= ROWS
 
     def _stretches(self, experiment: int) -> list[tuple[int, int, Stretch]]:
@@ -104,21 +98,25 @@ class LaneSolver:
             length = (np.abs(step.path).max(axis=0) / self.scales[:, None]).max(axis=0)
             sound, move = (
                 np.isfinite(step.log_integral + step.gain + length),
-                step.path / np.maximum(length / LONGEST_STEP, 1),
+                step.path / np.maximum(length / INNER.longest_step, 1),
             )
             path[..., rows] += move
             # At large β a residual that costs many nats needs a step too small to change the integral.
-            steady = (length < SMALL_STEP) & (np.abs(step.log_integral - last[rows]) < 2 * TOLERANCE)
-            done = sound & (steady | (np.abs(step.gain) < TOLERANCE))
+            steady = (length < INNER.small_step) & (
+                np.abs(step.log_integral - last[rows]) < 2 * INNER.tolerance
+            )
+            done = sound & (steady | (np.abs(step.gain) < INNER.tolerance))
             result[rows[done]], start_precision[rows] = step.log_integral[done], step.start_precision
             higher, visits[rows] = np.fmax(last[rows], step.log_integral), visits[rows] + 1
-            hopeless[rows] = (higher < np.fmax.reduce(result) - HOPELESS) & (visits[rows] > PATIENCE)
+            hopeless[rows] = (higher < np.fmax.reduce(result) - INNER.hopeless) & (
+                visits[rows] > INNER.patience
+            )
             last[rows], stop = np.where(sound, step.log_integral, last[rows]), done | hopeless[rows]
-            stop |= (~stop).sum() * len(self.mesh) < WORTHWHILE_LANES * len(self.mesh.knots[index])
+            stop |= (~stop).sum() * len(self.mesh) < INNER.worthwhile_lanes * len(self.mesh.knots[index])
             energy = np.where(sound, step.energy, np.nan)
             return Quadratic(energy, lambda *_: (np.moveaxis(move, -1, 0), stop), energy - step.gain)
 
-        minimise(model, np.moveaxis(path, -1, 0), MOST_ITERATIONS, MOST_ITERATIONS)
+        minimise(model, np.moveaxis(path, -1, 0), INNER.lane_steps, INNER.lane_steps)
         return result, start_precision, np.flatnonzero(~hopeless)
 
     def _steps(self, index: int, rows: Ints, path: Floats, values: Floats, precision: Floats) -> Step:

@@ -12,11 +12,12 @@ from ift.arrays import Floats, Ints
 from ift.inference.collocation.exact import laplace_error
 from ift.inference.collocation.inner import StartPrior, draw_deviation, newton_step, solve_inner
 from ift.inference.collocation.knots import pieces_needed
-from ift.inference.collocation.lane_solver import WORTHWHILE_LANES, LaneSolver
+from ift.inference.collocation.lane_solver import LaneSolver
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.partition import linearised_prior, log_partition
 from ift.inference.collocation.riccati import LANES
 from ift.inference.collocation.system import Point
+from ift.inference.collocation.tuning import INNER
 from ift.inference.marginals import Realisation, movement
 from ift.inference.marginals.anchors import Anchor, nearest, predicted
 from ift.inference.marginals.coordinates import Coordinates
@@ -110,7 +111,7 @@ class LaplaceMarginal:
         log_integral = np.full(point.values.shape[:2], np.nan)
         deviation = np.zeros((*log_integral.shape, len(self.scales)))
         abandoned = np.zeros(len(x), bool)
-        if self.lanes and len(x) >= WORTHWHILE_LANES:
+        if self.lanes and len(x) >= INNER.worthwhile_lanes:
             path, log_integral, root, abandoned = self.lanes.solve(point)
             point = point._replace(path=path)
             if rng:

@@ -17,6 +17,7 @@ from ift.inference.posterior import Paths
 from ift.inference.problem import Problem
 from ift.inference.search.first_fit import state_scales
 from ift.model.model import Model
+from ift.precision import jax_settings
 from ift.settings.basis import Basis
 from ift.settings.meanfield import Adam, MeanField
 
@@ -39,6 +40,7 @@ def fit_prior_guide(
     return ascent.parameters
 
 
+@jax_settings()
 def sample_prior_paths(
     problem: Problem,
     values: dict[str, float],

@@ -7,6 +7,7 @@ Ye and others (2015), and the rising penalty of Ramsay and others (2007).
 
 import math
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class LadderSearch:
 
     def find(self, rng: np.random.Generator, progress: Progress) -> Found:
         starter = Starter(self.coarsest.problem, rng)
-        ascent, tried = _Ascent(self, starter), 0
+        ascent, tried, settled = _Ascent(self, starter), 0, False
         unsettled = np.isnan(ascent.scales)
         for wave, firmness in enumerate(SEARCH.firmness):
             progress("Searching for modes", None)
@@ -51,11 +52,9 @@ class LadderSearch:
             if np.isnan(ascent.scales).any():
                 ascent.scales = np.where(unsettled, _sizes(starts.path[count // 2 :]), ascent.scales)
             ascent.climb(starts, [Lineage() for _ in range(count)], through_data, firmness, self.first_beta)
-            if not ascent.finishers:
-                continue
-            if unsettled.any():
-                ascent.settle_scales(unsettled)
-                unsettled[:] = False
+            if ascent.finishers and unsettled.any():
+                ascent.settle_scales(unsettled, first=not settled)
+                settled = True
             if not ascent.finishers:
                 continue
             found = ascent.found(tried)
@@ -112,10 +111,13 @@ class _Ascent:
         finishers = tuple((ladders[lineage], mode) for lineage, mode in self.finishers)
         return Found(self.mesh, self.scales, self.record, tried, tuple(ladders.values()), finishers)
 
-    def settle_scales(self, unsettled: Bools) -> None:
-        """Scales of hidden states come from the first fit, and β means nothing until they are fixed."""
-        before, learning = self.scales, self.search.learning
-        self.scales = np.where(unsettled, _sizes(self.found(0).best(learning)[1].path[None]), before)
+    def settle_scales(self, unsettled: Bools, first: bool) -> None:
+        """Scales of hidden states come from the best mode, and β means nothing until they are fixed."""
+        learning = self.search.learning
+        scales = np.where(unsettled, _sizes(self.found(0).best(learning)[1].path[None]), self.scales)
+        if not first and np.abs(np.log(scales / self.scales)).max() < math.log(SEARCH.rescaled):
+            return
+        self.scales = scales
         survivors = [(lineage.hits, mode) for lineage, mode in self.finishers]
         if learning:
             survivors = [
@@ -151,15 +153,12 @@ class _Ascent:
         for rung in range(SEARCH.most_rungs):
             rigid = self.record.rigid_beta(information)
             modes = self._rung(path, u, beta, refit_noise=beta >= SEARCH.stiff_enough * rigid)
-            alive = self._merge(list(zip(lineages, modes, strict=True)), beta)
-            alive = [(lineage, mode) for lineage, mode in alive if not self._stalled(lineage, mode)]
-            if math.isinf(self.target) and below and self._lost_precision(below[0][1], alive):
-                for lineage in lineages:
-                    lineage.rungs.pop(beta, None)
-                self._finish([pair for pair in below if pair[0] in self.lineages])
-                return
+            pairs = list(zip(lineages, modes, strict=True))
             if math.isinf(self.target) and below:
-                self._finish([pair for pair, mode in zip(below, modes, strict=True) if _broke(pair[1], mode)])
+                ended = [self._ended(old, mode) for (_, old), mode in zip(below, modes, strict=True)]
+                self._finish(list(compress(below, ended)))
+                pairs = [pair for pair, over in zip(pairs, ended, strict=True) if not over]
+            alive = [pair for pair in self._merge(pairs, beta) if not self._stalled(*pair)]
             if not (below := alive):
                 return
             leader = alive[0][1]
@@ -224,10 +223,11 @@ class _Ascent:
         evidence = np.nan_to_num(evidence, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
         return _modes_of(self.mesh, found, beta, evidence, self.scales)
 
-    def _lost_precision(self, below: Mode, alive: list[Climber]) -> bool:
-        """Once the path all but solves the ODE the evidence is level, unless rounding swamps the data."""
-        level = below.physics < 1 and self.record.near_limit(below.beta, below.information)
-        return level and bool(alive) and abs(alive[0][1].evidence - below.evidence) > SEARCH.level_evidence
+    def _ended(self, below: Mode, mode: Mode) -> bool:
+        """Once the path all but solves the ODE, a rung that fails or moves the evidence shows rounding."""
+        level = mode.converged and abs(mode.evidence - below.evidence) < SEARCH.level_evidence
+        lost = not level and self.record.near_limit(below.beta, below.information)
+        return below.physics < SEARCH.nearly_solved and (lost or not np.isfinite(mode.evidence))
 
     def _stalled(self, lineage: Lineage, mode: Mode) -> bool:
         """The path has stopped moving, far from any solution, so that βH merely grows with β."""
@@ -288,11 +288,6 @@ class _Ascent:
                 self._absorb(twin, lineage)
             else:
                 self.finishers.append((lineage, mode))
-
-
-def _broke(below: Mode, mode: Mode) -> bool:
-    """Whether rounding ended the climb of a path that nearly solves the ODE."""
-    return below.physics < SEARCH.nearly_solved and not np.isfinite(mode.evidence)
 
 
 def _onward(climbers: list[Climber]) -> tuple[list[Lineage], Starts]:

@@ -14,6 +14,9 @@ class SearchTuning:
     )
     suspect_waves: int = 3  # after these, a misfit is more likely the model's than the search's
     batch_numbers: float = 4e7  # caps the memory of one batch of starts
+    rescaled: float = (
+        3.0  # a better mode whose hidden states differ in size by this factor resets their scales
+    )
     most_rungs: int = 24  # decades of β; more than float64 can tell apart
     most_refinements: int = 8  # on a rung; each may cut an element in six
     stiff_enough: float = (
