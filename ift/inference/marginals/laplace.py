@@ -55,9 +55,8 @@ class LaplaceMarginal:
     def solves_a_batch(self) -> int:
         """In the banded solver."""
         _, own, states = self.mesh.path_shape
-        return int(
-            np.clip(MARGINAL.batch_numbers // (math.prod(self.mesh.path_shape) * (own + 1) * states), 1, 64)
-        )
+        band = math.prod(self.mesh.path_shape) * (own + 1) * states
+        return int(np.clip(MARGINAL.batch_numbers // band, 1, 64))
 
     def job_size(self, count: int) -> int:
         """How many of `count` points to give a thread at a time."""
@@ -70,10 +69,8 @@ class LaplaceMarginal:
         """The latent draws are the first knots. Their seed is the points', so that a score repeats."""
 
         def part(rows: slice) -> tuple[Floats, ...]:
-            drawing = self.start_prior.free.any()
-            return self._integrate(
-                x[rows], None, np.random.default_rng(zlib.crc32(x[rows].tobytes())) if drawing else None
-            )[::2]
+            rng = np.random.default_rng(zlib.crc32(x[rows].tobytes()))
+            return self._integrate(x[rows], None, rng)[::2]
 
         return Scores(*map_batches(part, len(x), self.job_size(len(x))))
 
@@ -136,13 +133,9 @@ class LaplaceMarginal:
         if not np.isfinite(terms).all():
             return None
         coordinates = self.coordinates
-        kind = np.concatenate(
-            [
-                np.arange(coordinates.shared),
-                coordinates.shared + np.tile(np.arange(len(coordinates.own)), coordinates.groups),
-            ]
-        )
         count = coordinates.shared + len(coordinates.own)
+        own = np.tile(np.arange(coordinates.shared, count), coordinates.groups)
+        kind = np.append(np.arange(coordinates.shared), own)
         sizes = np.array([1e-3 * widths[kind == k].min() for k in range(count)])
         nudged = np.vstack([x, x + sizes[:, None] * (kind == np.arange(count)[:, None])])
 
@@ -166,9 +159,7 @@ class LaplaceMarginal:
 
     def on(self, mesh: Mesh) -> "LaplaceMarginal":
         """The same density on other knots."""
-        return replace(
-            self, mesh=mesh, anchors=tuple(anchor.moved(self.mesh, mesh) for anchor in self.anchors)
-        )
+        return replace(self, mesh=mesh, anchors=tuple(one.moved(self.mesh, mesh) for one in self.anchors))
 
     def _solved(self, x: Floats) -> Point:
         def solve(rows: slice) -> tuple[Floats, ...]:
@@ -190,9 +181,7 @@ class LaplaceMarginal:
             return None
         # Aim at an error well below the worst one now, wherever that lies.
         worst = pieces_needed(mesh, point, self.scales, 1.0, clip=False)
-        pieces = (
-            np.clip(2.5 * worst / worst.max(), 1.0, None) if 0 < worst.max() < np.inf else np.ones(len(mesh))
-        )
+        pieces = np.nan_to_num(2.5 * worst / worst.max(), nan=1.0).clip(1.0)
         finer = self.on(mesh.redistributed(pieces, mesh))
         # Noise in the equations needs knots that a smooth likeliest path does not ask for.
         if finer.resolution_error(x) > 0.7 * self.resolution_error(x):
@@ -206,12 +195,8 @@ class LaplaceMarginal:
     def realise(
         self, draws: Draws, chosen: Ints, times: list[Floats], rng: np.random.Generator
     ) -> Realisation:
-        mesh, model, free, windows = (
-            self.mesh,
-            self.mesh.problem.model,
-            self.start_prior.free,
-            Windows(self.mesh),
-        )
+        mesh, model = self.mesh, self.mesh.problem.model
+        free, windows = self.start_prior.free, Windows(mesh)
         places = [mesh.locate(index, when) for index, when in enumerate(times)]
         elements, positions = (np.concatenate(part) for part in zip(*places, strict=True))
         seeds = rng.integers(2**63, size=len(chosen))

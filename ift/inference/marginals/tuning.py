@@ -12,16 +12,12 @@ class MarginalTuning:
     job_numbers: float = 2e6  # in the paths of one thread's points
     cheap_path, cheap_steps = 1000, 5000  # coefficients, or solver steps, that take well under a millisecond
     steps_an_element: int = 100  # beyond this the ODE is stiff, and an implicit solver is cheaper
-    agreement: float = (
-        3.0  # nats by which the solved path may fit worse than the spline, as βH is not quite 0
-    )
+    agreement: float = 3.0  # nats by which the solved path may fit worse than the spline, whose βH is not 0
     step_error: float = 5e-4  # of what a path may err by, since the errors of the solver's steps add up
     tightest_tolerance: float = 1e-12  # of the solver; rounding is larger beyond it
     probe: float = 0.05  # standard deviations: small against a ridge's bend, large against the solver's error
     peak_tolerance, peak_steps = 0.1, 16  # nats still to be gained; a proposal needs no better centre
-    sharp_bend: float = (
-        200.0  # nats; ridges that the samplers cope with stay well below, chaos gives thousands
-    )
+    sharp_bend: float = 200.0  # nats; ridges that samplers cope with stay well below, chaos gives thousands
     narrow_start: float = 0.12  # posterior sd, in scaled units, over which the equations are close to linear
     most_sampled_starts: int = 10  # in an experiment; weights degenerate with more
     quadratic_error: float = 0.1  # nats, in the prior of an integrated initial state at three sd

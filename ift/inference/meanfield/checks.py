@@ -10,6 +10,7 @@ from scipy.special import bdtr, ndtri
 from ift.arrays import Floats
 from ift.data.experiment import labelled
 from ift.errors import InferenceError
+from ift.inference.checks.tuning import CHECKS
 from ift.inference.likelihood import Reading
 from ift.inference.meanfield.driver import REMEDY, History
 from ift.inference.meanfield.guides import Guides
@@ -18,6 +19,7 @@ from ift.inference.meanfield.tables import Array
 from ift.inference.meanfield.vector import positions
 from ift.inference.posterior import Paths
 from ift.inference.problem import Problem
+from ift.inference.search.streaks import BEYOND_CHANCE
 from ift.model.model import Model
 
 DRIFT_LIMIT = 1.0  # sd between the last two fifths of the steps; less is lost in the interval
@@ -27,7 +29,6 @@ OFFSET_LIMIT = 3.0  # sd of the linearised posterior, whose own mode is only app
 NARROW_LIMIT = 1 / 5  # milder narrowing is usual for such a guide (Blei et al., 2017), and has a note
 UNRESOLVED_LIMIT = 5.0  # nats an experiment: the pull of a measurement 3 sd off
 COVERAGE_LIMIT = 0.75  # of the 90% predictive interval, so that a slight shortfall in a long record passes
-CORRELATION_LIMIT = 0.5
 PREDICTIVE_DRAWS = 100
 
 
@@ -127,7 +128,7 @@ def check_data(
         correlation = score[1:] @ score[:-1] / (score @ score)
         if coverage < COVERAGE_LIMIT and bdtr(inside, len(rank), 0.9) < 1e-3:
             sign = f"only {coverage:.0%} of them lie in their 90% intervals"
-        elif correlation > max(CORRELATION_LIMIT, 3.5 / np.sqrt(len(rank))):
+        elif correlation > max(CHECKS.correlation, BEYOND_CHANCE / np.sqrt(len(rank))):
             sign = f"successive errors are correlated ({correlation:.2f})"
         else:
             continue

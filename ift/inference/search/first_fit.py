@@ -23,20 +23,17 @@ class FirstFit(NamedTuple):
     paths: tuple[Floats, ...]  # path coordinates (times, states)
 
 
+@quiet_numerics()
 def first_fit(problem: Problem, seed: int) -> FirstFit:
     """The best mode when the ODE is trusted."""
-    with quiet_numerics():
-        mesh = Mesh.coarsest(problem, spline_element(default_degree(len(problem.model.states))))
-        found = LadderSearch(mesh, Structured.starts, Structured.max_knots).find(
-            np.random.default_rng(seed), silent
-        )
-        mode = found.rivals()[0]
-        reported = (problem.timeline(run).reported_times() for run in problem.experiments)
-        times = tuple(map(np.union1d, mode.mesh.knots, reported))
-        paths = tuple(mode.mesh.at(mode.path[None], index, when)[0] for index, when in enumerate(times))
-        return FirstFit(
-            point_at(mode.mesh, mode.path[None], mode.u[None]).values[0], found.scales, times, paths
-        )
+    mesh = Mesh.coarsest(problem, spline_element(default_degree(len(problem.model.states))))
+    search = LadderSearch(mesh, Structured.starts, Structured.max_knots)
+    found = search.find(np.random.default_rng(seed), silent)
+    mode = found.rivals()[0]
+    reported = (problem.timeline(run).reported_times() for run in problem.experiments)
+    times = tuple(map(np.union1d, mode.mesh.knots, reported))
+    paths = tuple(mode.mesh.at(mode.path[None], index, when)[0] for index, when in enumerate(times))
+    return FirstFit(point_at(mode.mesh, mode.path[None], mode.u[None]).values[0], found.scales, times, paths)
 
 
 def state_scales(problem: Problem, seed: int) -> Floats:

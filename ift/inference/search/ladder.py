@@ -6,7 +6,7 @@ Ye and others (2015), and the rising penalty of Ramsay and others (2007).
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import compress
 
 import numpy as np
@@ -60,9 +60,8 @@ class LadderSearch:
             found = ascent.found(tried)
             ladder, mode = found.best(self.learning)
             explored = wave > 0 or starter.measured.all() or not full
-            suspect = (
-                not self.learning and wave < SEARCH.suspect_waves and found.misfit() > SEARCH.rival_margin
-            )
+            suspect = not self.learning and wave < SEARCH.suspect_waves
+            suspect &= found.misfit() > SEARCH.rival_margin
             suspect |= full and error_correlation(mode) > SEARCH.suspect_correlation
             # Starts are dear when few fit in a batch.
             if explored and not suspect and ladder.hits >= SEARCH.enough_hits - (not full):
@@ -125,27 +124,20 @@ class _Ascent:
             ]
         self.lineages, self.finishers = [], []
         path = np.concatenate([self.mesh.adopt(mode.mesh, mode.path[None]) for _, mode in survivors])
-        starts = Starts(
-            path, fit_noise(self.mesh, path, np.stack([m.u for _, m in survivors]), self.starter.centres)
-        )
-        self.climb(starts, [Lineage(hits) for hits, _ in survivors], False, 1, None)
+        u = fit_noise(self.mesh, path, np.stack([mode.u for _, mode in survivors]), self.starter.centres)
+        self.climb(Starts(path, u), [Lineage(hits) for hits, _ in survivors], False, 1, None)
 
     def climb(
         self, starts: Starts, lineages: list[Lineage], match_slopes: bool, firmness: float, beta: float | None
     ) -> None:
-        path, u = starts
-        states = len(self.scales)
-        curvature = on_rows(
-            row_kernels(self.model).joint, self.mesh, path, point_at(self.mesh, path, u).values
-        )[2]
-        informations = np.einsum("brii,i->b", curvature[..., :states, :states], self.scales**2)
-        informations = informations[np.isfinite(informations) & (informations > 0)]
-        information = (
-            float(np.median(informations)) if len(informations) else 100.0 * self.record.measurements
-        )
-        beta = beta or 10.0 ** round(
-            math.log10(firmness * self.record.gap * information / (2 * self.record.measurements))
-        )
+        (path, u), states, record = starts, len(self.scales), self.record
+        values = point_at(self.mesh, path, u).values
+        curvature = on_rows(row_kernels(self.model).joint, self.mesh, path, values)[2]
+        each = np.einsum("brii,i->b", curvature[..., :states, :states], self.scales**2)
+        each = each[np.isfinite(each) & (each > 0)]
+        information = float(np.median(each)) if len(each) else 100.0 * record.measurements
+        loose = record.gap * information / (2 * record.measurements)
+        beta = beta or 10.0 ** round(math.log10(firmness * loose))
         beta = min(beta, self.target)
         if match_slopes and self.starter.measured.any():
             lineages, (path, u) = self._match_slopes(starts, lineages, beta)
@@ -211,15 +203,9 @@ class _Ascent:
             found = descend_inside(self.mesh, self.mesh.adopt(old, found.path), found.u, options)
         if refit_noise and self.mesh.problem.having("noise").any():
             found = descend(self.mesh, found.path, fit_noise(self.mesh, found.path, found.u), options)
-        fit = found.fit
-        evidence = (
-            Arrow.from_precision(fit.blocks, self.model.shared).log_volume()
-            - fit.energy
-            - fit.half_log_determinant
-            - log_partition(self.mesh, point_at(self.mesh, found.path, found.u, beta, self.scales)).sum(
-                axis=1
-            )
-        )
+        fit, point = found.fit, point_at(self.mesh, found.path, found.u, beta, self.scales)
+        evidence = Arrow.from_precision(fit.blocks, self.model.shared).log_volume() - fit.energy
+        evidence -= fit.half_log_determinant + log_partition(self.mesh, point).sum(axis=1)
         evidence = np.nan_to_num(evidence, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
         return _modes_of(self.mesh, found, beta, evidence, self.scales)
 
@@ -239,11 +225,8 @@ class _Ascent:
     def _leading(self, energy: float, beta: float) -> float:
         """The energy to keep up with. Earlier waves count for less where their knots or noise may differ."""
         known = (old.rungs[beta] for old in self.lineages if beta in old.rungs)
-        allowance = 3 * self._margin()
-        unlike = self.held.any()
-        return min(
-            [energy, *(mode.energy + allowance * (unlike or mode.mesh is not self.mesh) for mode in known)]
-        )
+        unlike = ((mode, self.held.any() or mode.mesh is not self.mesh) for mode in known)
+        return min([energy, *(mode.energy + 3 * self._margin() * differs for mode, differs in unlike)])
 
     def _margin(self) -> float:
         """How far behind the leader a start may fall and still be followed."""
@@ -271,18 +254,8 @@ class _Ascent:
         for lineage, mode in alive:
             options = Options(mode.beta, self.scales, self.held, tolerance=0.01)
             found = descend(mode.mesh, mode.path[None], mode.u[None], options)
-            fit = found.fit
-            evidence = mode.evidence + mode.energy - fit.energy[0]
-            mode = replace(
-                mode,
-                path=found.path[0],
-                u=found.u[0],
-                energy=fit.energy[0],
-                physics=fit.physics[0],
-                evidence=evidence,
-                blocks=fit.blocks[0],
-                converged=found.converged[0],
-            )
+            evidence = mode.evidence + mode.energy - found.fit.energy
+            (mode,) = _modes_of(mode.mesh, found, mode.beta, evidence, self.scales)
             lineage.rungs[mode.beta] = mode
             if twin := _twin_of(mode, self.finishers, ~self.held):
                 self._absorb(twin, lineage)
@@ -292,31 +265,20 @@ class _Ascent:
 
 def _onward(climbers: list[Climber]) -> tuple[list[Lineage], Starts]:
     lineages, modes = zip(*climbers, strict=True)
-    return list(lineages), Starts(
-        np.stack([mode.path for mode in modes]), np.stack([mode.u for mode in modes])
-    )
+    return list(lineages), Starts(np.stack([m.path for m in modes]), np.stack([m.u for m in modes]))
 
 
 def _sizes(paths: Floats) -> Floats:
-    return np.quantile(
-        [[scale_of(state) for state in path[:, 0].T] for path in paths], 0.5, 0, method="lower"
-    )
+    sizes = [[scale_of(state) for state in path[:, 0].T] for path in paths]
+    return np.quantile(sizes, 0.5, axis=0, method="lower")
 
 
 def _modes_of(mesh: Mesh, found: Descent, beta: float, evidence: Floats, scales: Floats) -> list[Mode]:
     fit = found.fit
     information = np.maximum(fit.information @ scales**2, 1e-6)
-    columns = (
-        found.path,
-        found.u,
-        fit.energy,
-        fit.physics,
-        evidence,
-        fit.blocks,
-        information,
-        found.converged,
-    )
-    return [Mode(mesh, path, u, beta, *rest) for path, u, *rest in zip(*columns, strict=True)]
+    columns = (fit.energy, fit.physics, evidence, fit.blocks, information, found.converged)
+    rows = zip(found.path, found.u, *columns, strict=True)
+    return [Mode(mesh, path, u, beta, *rest) for path, u, *rest in rows]
 
 
 def _twin_of(mode: Mode, others: list[Climber], moving: Bools) -> Lineage | None:

@@ -9,19 +9,13 @@ class SearchTuning:
     firmness: tuple[float, ...] = (0.1, 10, 1, 100, 0.01, 1, 10, 0.1)
     enough_hits: int = 3  # a best mode that few starts reach suggests a better one that none has
     rival_margin: float = 12.0  # nats of evidence within which a mode matters
-    suspect_correlation: float = (
-        0.3  # of successive errors; well below the warning, as more starts cost little
-    )
+    suspect_correlation: float = 0.3  # of successive errors; below the warning, as more starts cost little
     suspect_waves: int = 3  # after these, a misfit is more likely the model's than the search's
     batch_numbers: float = 4e7  # caps the memory of one batch of starts
-    rescaled: float = (
-        3.0  # a better mode whose hidden states differ in size by this factor resets their scales
-    )
+    rescaled: float = 3.0  # a best mode whose hidden states differ this much in size resets their scales
     most_rungs: int = 24  # decades of β; more than float64 can tell apart
     most_refinements: int = 8  # on a rung; each may cut an element in six
-    stiff_enough: float = (
-        1e-4  # of the rigid β; below it the path passes through the data, and hides the noise
-    )
+    stiff_enough: float = 1e-4  # of the rigid β; below it the path follows the data, and hides the noise
     solved, nearly_solved = 0.1, 3.0  # nats of βH; it falls tenfold a rung once the path follows the ODE
     level_evidence: float = 10.0  # nats; near the limit, only rounding changes the evidence by more in a rung
     stalled_growth: float = 7.0  # of βH in a rung; a path that cannot move has tenfold

@@ -18,6 +18,7 @@ from ift.data.experiment import Experiment
 from ift.inference.likelihood import Reading, likelihood_of, reading_size
 from ift.inference.numerics.batches import map_batches, pad_rows
 from ift.inference.numerics.compiled import Compiled, floats
+from ift.inference.numerics.itemwise import Kernel
 from ift.inference.problem import Problem
 from ift.inference.solver.steppers import Slope, Stepper, dormand_prince, rosenbrock
 from ift.inference.timeline.legs import Leg, leg_size
@@ -109,20 +110,14 @@ def flow_kernel(model: Model, stepper: Stepper) -> Compiled:
 
     states, table = len(model.states), floats(LEGS, size + reading_size(model))
     lanes = Lanes(*[floats(states, SOLVER_LANES)] * 2, *[floats(SOLVER_LANES)] * 3)
-    examples = (
-        lanes,
-        floats(len(model.unknowns), SOLVER_LANES),
-        table,
-        floats(LEGS, states, SOLVER_LANES),
-        0,
-        floats(2),
-    )
-    return Compiled((stepper.__name__, model.signature), run, *examples)
+    values, push = floats(len(model.unknowns), SOLVER_LANES), floats(LEGS, states, SOLVER_LANES)
+    return Compiled((stepper.__name__, model.signature), run, lanes, values, table, push, 0, floats(2))
 
 
 @lru_cache(maxsize=32)
-def _initial_kernel(model: Model) -> Callable[[Floats, Floats], Array]:
-    return jax.jit(jax.vmap(model.initial, in_axes=(0, None)))
+def _initial_kernel(model: Model) -> Kernel:
+    shapes = [(len(model.unknowns),), (model.known_size,)]
+    return Kernel((model.signature,), lambda values, known: (model.initial(values, known),), shapes, 1, 128)
 
 
 class Flow:
@@ -158,9 +153,7 @@ class Flow:
 
         def solve_batch(rows: slice) -> Solution:
             count = len(values[rows])
-            z, lane_values = (
-                np.ascontiguousarray(pad_rows(a[rows], SOLVER_LANES).T) for a in (start, values)
-            )
+            z, lane_values = (pad_rows(a[rows], SOLVER_LANES).T.copy() for a in (start, values))
             state = Lanes(z, np.abs(z), np.full(SOLVER_LANES, np.inf), *np.zeros((2, SOLVER_LANES)))
             pushes = self._pushes(noise[0][rows], seeds[rows.start]) if noise else None
             pieces = [np.zeros((0, len(z), count))]
@@ -188,9 +181,8 @@ class Flow:
         rng = np.random.default_rng(seed)
         for first in range(0, len(self.widths), LEGS):
             widths = pad_rows(self.widths[first : first + LEGS], LEGS)
-            size = (
-                pad_rows(diffusion, SOLVER_LANES).T / np.sqrt(np.where(widths > 0, widths, 1))[:, None, None]
-            )
+            root = np.sqrt(np.where(widths > 0, widths, 1))[:, None, None]
+            size = pad_rows(diffusion, SOLVER_LANES).T / root
             yield size * rng.standard_normal(size.shape)
 
 
@@ -214,12 +206,7 @@ def solve_paths(
     whose solve fails is NaN from there on.
     """
     if start is None:
-        initial, known = _initial_kernel(problem.model), experiment.known(times[:1])[0]
-        padded = (
-            pad_rows(values[first : first + SOLVER_LANES], SOLVER_LANES)
-            for first in range(0, len(values), SOLVER_LANES)
-        )
-        start = np.concatenate([initial(batch, known) for batch in padded])[: len(values)]
+        (start,) = _initial_kernel(problem.model)(values.shape[:1], values, experiment.known(times[:1]))
     noise = None if diffusion is None else (diffusion, rng or np.random.default_rng())
     flow = Flow(problem, experiment, times)
     paths = flow.solve_any(

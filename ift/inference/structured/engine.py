@@ -61,11 +61,9 @@ def fit_structured(
         draws = sample(marginal, peaks, guide.effective_size, rng, progress)
         progress("Checking the resolution", None)
         error = marginal.resolution_error(few(draws.x))
-        if (
-            error <= CHECKS.movement
-            or attempt == MOST_ATTEMPTS
-            or (finer := settled(marginal, few(draws.x))) is marginal
-        ):
+        if error <= CHECKS.movement or attempt == MOST_ATTEMPTS:
+            break
+        if (finer := settled(marginal, few(draws.x))) is marginal:
             break
         marginal = finer
 

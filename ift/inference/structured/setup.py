@@ -30,10 +30,8 @@ def ladder_search(problem: Problem, guide: Structured, basis: Basis, schedule: B
             f"guide.max_knots is {guide.max_knots}, but the measurements, inputs and doses need "
             f"{len(mesh)} knots. Raise it, or use part of the record with T."
         )
-    most_knots, first = (
-        guide.max_knots * (spline and basis.size is None),
-        None if learning else schedule.start,
-    )
+    most_knots = guide.max_knots if spline and basis.size is None else 0
+    first = None if learning else schedule.start
     return LadderSearch(mesh, guide.starts, most_knots, schedule.beta or math.inf, first, learning)
 
 
@@ -41,11 +39,8 @@ def compile_kernels(search: LadderSearch) -> None:
     """The slowest first. Any other compiles when it is first called."""
     mesh, finite = search.coarsest, search.learning or search.last_beta < math.inf
     model = mesh.problem.model
-    elements, rows, unknowns = (
-        element_kernels(model, mesh.element),
-        row_kernels(model),
-        unknown_kernels(model),
-    )
+    elements = element_kernels(model, mesh.element)
+    rows, unknowns = row_kernels(model), unknown_kernels(model)
     kernels = [elements.joint, rows.joint, unknowns.joint, unknowns.plain]
     kernels += [elements.path, rows.path, rows.exact, elements.residual] * finite
     kernels += [elements.error, elements.jacobian] * mesh.element.collocates
