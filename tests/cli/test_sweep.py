@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import ift
-from ift.cli import composing, worker
+from ift.cli import composing, usage, worker
 from ift.cli.command import run_command
 
 
@@ -80,6 +80,7 @@ def test_a_preset_may_be_a_sweep_and_the_command_line_wins(tmp_path, monkeypatch
         "# @package _global_\ndefaults: [{override /guide: meanfield}]\nmodel: duffing\n"
         "hydra: {mode: MULTIRUN, sweeper: {params: {beta: '10,20', T: '1,2'}}}\n"
     )
-    monkeypatch.setattr(composing, "CONF", conf)
+    for module in (composing, usage):
+        monkeypatch.setattr(module, "CONF", conf)
     assert run_command(["experiment=mine", "T=3", "guide.steps=5", "--cfg"]) == 0
     assert capsys.readouterr().out.split() == ["beta=10", "beta=20"]
