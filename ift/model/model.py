@@ -20,6 +20,7 @@ from ift.model.distributions.families import Family
 from ift.model.distributions.priors import JointPrior
 from ift.model.document import Entry
 from ift.model.expressions.algebra import log_of
+from ift.model.expressions.blur import BIAS, Blurred, blurred, width_name
 from ift.model.expressions.evaluate import Formulas
 from ift.model.expressions.syntax import TIME
 from ift.model.python_field import PythonField
@@ -168,6 +169,31 @@ class Model:
             return self.rates.evaluate(z, scope)
         x = _stack([scope[state.name] for state in self.states])
         return self.rates.evaluate(x, scope) / jnp.where(self._logged, x, 1.0)
+
+    @cached_property
+    def _blurred(self) -> Blurred | None:
+        names = [name for state in self.states for name in (state.name, log_of(state.name))]
+        names += [unknown.name for unknown in self.unknowns]
+        return blurred(self.rates, names) if isinstance(self.rates, Formulas) else None
+
+    def blurred_field(self, t: Any, z: Any, values: Any, known: Any, span: Any) -> Any:
+        """dz/dt, with jumps that depend on the states or the unknowns spread over about `span` of time."""
+        if (smooth := self._blurred) is None:
+            return self.field(t, z, values, known)
+
+        def rates(widths: Any, bias: float) -> Any:
+            named = {width_name(i): width for i, width in enumerate(widths)} | {BIAS: bias}
+            return _stack(smooth.rates.evaluator(jnp)(self.scope(jnp, t, z, values, known) | named))
+
+        def gaps(t: Any, z: Any) -> Any:
+            return _stack(smooth.gaps.evaluator(jnp)(self.scope(jnp, t, z, values, known)))
+
+        # Either side's rate counts, because where they oppose each other the path stands still on the switch.
+        here = gaps(t, z)
+        sides = (rates(np.full(len(here), np.inf), bias) for bias in (-40.0, 40.0))
+        moves = (gaps(t + span, z + span * jnp.where(jnp.isfinite(side), side, 0.0)) - here for side in sides)
+        square = sum(jnp.where(jnp.isfinite(move), move**2, 0.0) for move in moves) / 2
+        return rates(jnp.sqrt(square + (1e-9 * here) ** 2 + 1e-200), 0.0)
 
     def initial(self, values: Any, known: Any) -> Any:
         """z at the start, before any dose given there."""

@@ -14,10 +14,10 @@ import numpy as np
 from scipy.linalg.lapack import dgbtrf
 
 from ift.arrays import Floats
-from ift.inference.collocation.inner import StartPrior, inner_system, solve_inner, without_fixed
 from ift.inference.collocation.kernels import element_kernels, row_kernels
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.partition import log_partition
+from ift.inference.collocation.steps import StartPrior, inner_system, without_fixed
 from ift.inference.collocation.system import Point, fold, on_elements, on_rows
 from ift.inference.numerics.banded import BandedCholesky
 from ift.inference.numerics.batches import map_batches
@@ -32,8 +32,6 @@ def laplace_error(
     """`modes` are the likeliest paths of some draws. inf if the weights could not be found for most."""
     noise = rng.standard_normal((PAIRS * GROUPS, *mesh.path_shape))
     noise = np.concatenate([noise, -noise])
-    # A path that is close enough for its integral may still hold many nats of residual.
-    modes = modes._replace(path=solve_inner(mesh, modes, prior).path) if len(modes.path) else modes
 
     def estimate(rows: slice) -> tuple[Floats]:
         weights = BentGaussian(mesh, prior, modes.take(rows), partition).log_weights(noise)

@@ -1,103 +1,144 @@
-"""The inner problem: the likeliest path for given unknowns, and the Gaussian around it."""
+"""The inner problem: the likeliest path for given unknowns, and Laplace's integral around it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ift.arrays import Bools, Floats, Ints
+from ift.inference.collocation.lane_steps import LaneStepper, lanes_suit
 from ift.inference.collocation.mesh import Mesh
-from ift.inference.collocation.system import PathSystem, Point, path_system
+from ift.inference.collocation.partition import log_partition
+from ift.inference.collocation.steps import StartPrior, Stepper, banded_step
+from ift.inference.collocation.system import Point
 from ift.inference.collocation.tuning import INNER
-from ift.inference.numerics.banded import BandedCholesky
 from ift.inference.numerics.newton import Quadratic, minimise
-
-
-class StartPrior(NamedTuple):
-    """A quadratic energy for the initial states that are integrated out with the path."""
-
-    free: Bools  # (states,)
-    centre: Floats  # (experiments, states); the next two are zero where a state is not free
-    slope: Floats
-    curvature: Floats
-
-    @classmethod
-    def none(cls, states: int) -> "StartPrior":
-        return cls(np.zeros(states, bool), *np.zeros((3, 1, states)))
-
-    def of(self, experiment: int) -> "StartPrior":
-        return StartPrior(self.free, *(part[experiment % len(part)] for part in self[1:]))
-
-    def energy(self, start: Floats) -> Floats:
-        gap = start - self.centre
-        return ((self.slope + self.curvature * gap / 2) * gap).sum(axis=-1)
 
 
 class InnerSolution(NamedTuple):
     path: Floats
-    energy: Floats  # (batch, experiments); NaN where the solve failed
-    half_log_determinant: Floats
-    deviation: Floats  # a draw of the path, less the likeliest one; zero if no noise was given
+    log_integral: Floats  # (batch, experiments) log p(y | unknowns, β); NaN if no path had a finite energy
+    start: Floats  # (batch, experiments, states) the first knot, drawn if there was a source
+    stalled: Bools  # (batch, experiments) the integral is of the best path found, and may be well short
+    steps: Floats  # (batch, experiments)
 
 
-def inner_system(mesh: Mesh, point: Point, prior: StartPrior) -> PathSystem:
-    system = path_system(mesh, point)
-    if prior.free.any():
-        start, states = point.path[:, mesh.first, 0], len(prior.free)
-        system.misfit += prior.energy(start)
-        system.gradient[:, mesh.first, :states] += prior.slope + prior.curvature * (start - prior.centre)
-        system.band[..., 0][:, mesh.first, :states] += prior.curvature
-    system.pin(mesh, ~prior.free)
-    return system
+class InnerSolver:
+    """Small systems go through the Riccati recursion, an experiment at a time; others through LAPACK."""
+
+    def __init__(self, mesh: Mesh, prior: StartPrior, scales: Floats, partition: bool = True) -> None:
+        self.mesh, self.prior, self.scales, self.partition = mesh, prior, scales, partition
+        self.in_lanes = partition and lanes_suit(mesh)
+        self._lanes = [LaneStepper(mesh, prior, index) for index in range(len(mesh.knots) * self.in_lanes)]
+
+    def _parts(self, count: int) -> list[tuple[slice, slice, Stepper]]:
+        """The elements and the experiments that each stepper serves."""
+        if not self.in_lanes or (count < INNER.worthwhile_lanes and len(self._lanes) > 1):
+            return [(slice(None), slice(None), partial(banded_step, self.mesh, self.prior))]
+        return [(lanes.elements, slice(i, i + 1), lanes) for i, lanes in enumerate(self._lanes)]
+
+    def _less_partition(self, stepper: Stepper, point: Point) -> Floats | float:
+        """The recursion has already divided by Z."""
+        return (
+            log_partition(self.mesh, point)
+            if self.partition and not isinstance(stepper, LaneStepper)
+            else 0.0
+        )
+
+    def step(self, point: Point) -> tuple[Floats, Floats]:
+        """The paths after one full step, and the log integrals of the linearisation that gave it."""
+        path, log_integral = point.path.copy(), np.empty(point.values.shape[:2])
+        for elements, runs, stepper in self._parts(len(path)):
+            step = stepper(Point(point.path[:, elements], point.values[:, runs], point.precision), None)
+            path[:, elements] += step.move
+            log_integral[:, runs] = (
+                step.log_volume + step.gain - step.energy - self._less_partition(stepper, point)
+            )
+        return path, log_integral
+
+    def solve(
+        self,
+        point: Point,
+        trusted: float = 0.0,
+        floor: Floats | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> InnerSolution:
+        """A step shorter than `trusted`, in scaled units, ends a solve. So does staying below `floor`."""
+        shape = point.values.shape[:2]
+        floor = np.full(shape, -np.inf) if floor is None else floor
+        start = np.zeros((*shape, len(self.scales)))
+        whole = InnerSolution(
+            point.path.copy(), np.full(shape, np.nan), start, np.zeros(shape, bool), np.zeros(shape)
+        )
+        for elements, runs, stepper in self._parts(len(start)):
+            part = InnerSolution(whole.path[:, elements], *(array[:, runs] for array in whole[1:]))
+            own = Point(point.path[:, elements], point.values[:, runs], point.precision)
+            _descend(stepper, own, part, self.scales, trusted, floor[:, runs], rng)
+            part.log_integral[:] -= self._less_partition(stepper, point._replace(path=whole.path))
+        start += whole.path[:, self.mesh.first, 0]
+        return whole
 
 
-def without_fixed(mesh: Mesh, noise: Floats, prior: StartPrior) -> Floats:
-    """Zero the noise (..., *path_shape) of coefficients that are pinned or idle."""
-    moves = np.ones(mesh.path_shape, bool)
-    moves[~mesh.active, 1:] = False
-    moves[mesh.first, 0] = prior.free
-    return noise * moves
+def _descend(
+    stepper: Stepper, point: Point, out: InnerSolution, scales: Floats, trusted: float, floor: Floats,
+    rng: np.random.Generator | None,
+) -> None:  # fmt: skip
+    """Gauss-Newton, with its results written to `out`.
 
-
-def newton_step(mesh: Mesh, point: Point, prior: StartPrior) -> Floats:
-    gradient, band = inner_system(mesh, point, prior).flat()
-    cholesky = BandedCholesky(band)
-    return -cholesky.colour(cholesky.whiten(gradient)).reshape(point.path.shape)
-
-
-def draw_deviation(mesh: Mesh, mode: Point, prior: StartPrior, rng: np.random.Generator) -> Floats:
-    """A draw of each path, less the likeliest one; NaN where there is no Gaussian around it."""
-    cholesky = BandedCholesky(inner_system(mesh, mode, prior).flat()[1])
-    noise = without_fixed(mesh, rng.standard_normal(mode.path.shape), prior).reshape(len(mode.path), -1)
-    noise[cholesky.failed] = np.nan
-    return cholesky.colour(noise).reshape(mode.path.shape)
-
-
-def solve_inner(mesh: Mesh, point: Point, prior: StartPrior, noise: Floats | None = None) -> InnerSolution:
-    """Gauss-Newton from `point.path`. A solve that does not converge is not scored.
-
-    At large β this is Newton's method for the ODE, whose first steps may rightly raise the energy.
+    At large β this is Newton's method for the ODE, whose first steps may rightly raise the energy. At small β
+    the residuals stay large, so its steps overshoot or fall short by a steady factor; mixing each with the
+    last (Anderson, 1965) cures that, and changes nothing where they converge quickly.
     """
-    energy, half_log_determinant = np.full((2, len(point.path), len(mesh.knots)), np.nan)
-    path, deviation = point.path.copy(), np.zeros_like(point.path)
+    count, size = len(point.path), point.path[0].size
+    units = np.tile(1 / scales, size // len(scales))
+    last, lowest = np.full((2, count), np.nan)
+    refusals, iteration = np.zeros(count, int), 0
+    before: tuple[Ints, Floats, Floats] | None = None  # the last rows, their trials and their plain steps
 
     def model(rows: Ints, trial: Floats) -> Quadratic:
-        system = inner_system(mesh, point.take(rows)._replace(path=trial), prior)
-        gradient, band = system.flat()
-        cholesky = BandedCholesky(band)
-        whitened = cholesky.whiten(gradient)
-        gain = mesh.total(whitened**2) / 2
-        total = np.where(cholesky.failed, np.nan, (system.energy + 0 * gain).sum(axis=1))
-        step, done = (
-            -cholesky.colour(whitened).reshape(trial.shape),
-            np.isfinite(total) & (gain.max(1) < INNER.tolerance),
-        )
-        if done.any():
-            path[rows[done]], energy[rows[done]] = (trial + step)[done], (system.energy - gain)[done]
-            half_log_determinant[rows[done]] = mesh.total(cholesky.log_diagonal())[done]
-            if noise is not None:
-                coloured = cholesky.colour(without_fixed(mesh, noise[rows], prior).reshape(len(rows), -1))
-                deviation[rows[done]] = coloured[done].reshape(-1, *mesh.path_shape)
-        return Quadratic(total, lambda *_: (step, done), total - gain.sum(axis=1))
+        step = stepper(Point(trial, point.values[rows], point.precision[rows]), rng)
+        out.steps[rows] += 1
+        plain, gain = step.move.reshape(len(rows), -1) * units, np.abs(step.gain).max(axis=1)
+        length, promised = np.abs(plain).max(axis=1), step.log_volume + step.gain - step.energy
+        height = promised.sum(axis=1)
+        energy = step.energy.sum(axis=1) + 0 * (height + length)
 
-    minimise(model, point.path, INNER.banded_steps, INNER.watched_steps)
-    return InnerSolution(path, energy, half_log_determinant, deviation)
+        def advance(better: Bools, watched: Bools) -> tuple[Floats, Bools]:
+            nonlocal before, iteration
+            # At large β a residual that costs many nats needs a step too small to change the integral.
+            steady = (length < INNER.small_step) & (np.abs(height - last[rows]) < 2 * INNER.tolerance)
+            done = np.isfinite(energy) & (steady | (gain < INNER.tolerance) | (length < trusted))
+            done &= gain < INNER.largest_gain
+            out.path[rows[done]] = trial[done] + step.move[done]
+            out.log_integral[rows[done]], out.start[rows[done]] = promised[done], step.start[done]
+            kept = rows[so_far := better & ~done]
+            out.path[kept], out.start[kept] = trial[so_far], step.start[so_far]
+            out.log_integral[kept] = (step.log_volume - step.energy)[so_far]
+            out.stalled[kept] = ((step.gain > INNER.stalled_gain) & (promised > floor[rows]))[so_far]
+            out.stalled[rows[done]] = False
+            # A kink stops all progress, though each linearisation still promises some.
+            fell = better & ~(lowest[rows] - energy < INNER.tolerance)
+            refusals[rows] = np.where(fell, 0, refusals[rows] + ~watched)
+            lowest[rows[better]], last[rows], iteration = energy[better], height, iteration + 1
+            hopeless = (promised < floor[rows]).all(axis=1) & (iteration > INNER.patience)
+            stop = done | hopeless | (refusals[rows] >= INNER.most_refusals)
+            if stop.all():
+                return step.move, stop
+            here, move = trial.reshape(len(rows), -1) * units, plain
+            if before and iteration > INNER.plain_steps:
+                place = np.searchsorted(before[0], rows)
+                move = _mixed(plain, plain - before[2][place], here - before[1][place])
+            before = rows, here, plain
+            move = move / np.maximum(np.abs(move).max(axis=1) / INNER.longest_step, 1)[:, None]
+            return (move / units).reshape(trial.shape), stop
+
+        return Quadratic(energy, advance, energy - step.gain.sum(axis=1))
+
+    minimise(model, point.path, INNER.most_steps, INNER.watched_steps, INNER.retreat)
+
+
+def _mixed(step: Floats, step_change: Floats, point_change: Floats) -> Floats:
+    """Where the steps at this point and the last extrapolate to zero; the plain step if that lies behind."""
+    share = np.einsum("ni,ni->n", step, step_change) / np.einsum("ni,ni->n", step_change, step_change)
+    mixed = step - share.clip(-INNER.most_extrapolation, 1)[:, None] * (point_change + step_change)
+    return np.where((np.einsum("ni,ni->n", mixed, step) > 0)[:, None], mixed, step)

@@ -31,7 +31,7 @@ def residuals(element: Element, points: Floats, leg: Leg, window: Array) -> tupl
     design, slopes = element.design(points)
     window = jnp.concatenate([leg.enter(window[0])[None], window[1:]])
     z = _apply(design, window)
-    return _apply(slopes, window) / leg.width - jax.vmap(leg.rate)(leg.width * points, z), z
+    return _apply(slopes, window) / leg.width - jax.vmap(leg.blurred_rate)(leg.width * points, z), z
 
 
 class ElementKernels:
@@ -61,7 +61,7 @@ class ElementKernels:
         residual, probed = jnp.split(residual, [len(points)])
         unseen = leg.width * (probed - _apply(lagrange(points)(PROBES)[0], residual))
         # A stiff direction forgets a push long before the element ends.
-        gain = jax.jacfwd(leg.rate, 1)(leg.width * points[len(points) // 2], z[len(points) // 2])
+        gain = jax.jacfwd(leg.blurred_rate, 1)(leg.width * points[len(points) // 2], z[len(points) // 2])
         system = jnp.concatenate([np.eye(len(gain)) - leg.width / 8 * gain, unseen.T], axis=1)
         return (jnp.abs(eliminate(system[..., None], len(gain))[0][:, len(gain) :, 0]).max(axis=1),)
 
@@ -69,7 +69,7 @@ class ElementKernels:
         """r (points, states) and its Jacobian (points, states, functions · states)."""
         element, states = self.element, window.shape[1]
         residual, z = residuals(element, element.points, leg, window)
-        gain = jax.vmap(jax.jacfwd(leg.rate, 1))(leg.width * element.points, z)
+        gain = jax.vmap(jax.jacfwd(leg.blurred_rate, 1))(leg.width * element.points, z)
         jacobian = (
             np.einsum("qa,ij->qiaj", element.slopes, np.eye(states)) / leg.width
             - element.values[:, None, :, None] * gain[:, :, None, :]

@@ -9,7 +9,7 @@ iterated smoother as Gauss-Newton).
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,28 +20,26 @@ from ift.inference.collocation.element import Element
 from ift.inference.collocation.kernels import residuals, row_kernels
 from ift.inference.likelihood import reading_size
 from ift.inference.numerics.compiled import Compiled, floats
-from ift.inference.numerics.lanes import eliminate, product
+from ift.inference.numerics.lanes import cholesky, eliminate, product
 from ift.inference.timeline.legs import Leg, leg_size
 from ift.model.model import Model
 
-LANES = 64  # draws a call
+LANES = 32  # draws a call
 ELEMENTS, ROWS = 32, 128  # the most in a call
 
 
 class Stretch(NamedTuple):
     """Consecutive elements of one experiment, and the measured rows on their left knots."""
 
-    elements: Array  # (ELEMENTS, ...) first row, end of the rows, leg
-    rows: Array  # (ROWS, ...) readings
+    elements: Any  # (ELEMENTS, ...) first row, end of the rows, leg
+    rows: Any  # (ROWS, ...) readings
 
 
 class Ahead(NamedTuple):
-    """Sums over the elements after a knot."""
+    """What the elements after a knot come to."""
 
-    form: Array  # Λ (states + 1, states + 1, lanes)
-    physics: Array  # βH of the path as it stands
-    misfit: Array
-    log_determinant: Array
+    form: Any  # Λ (states + 1, states + 1, lanes)
+    sums: Any  # (2, lanes) the energy of the path as it stands, and log |I + ΛQ|
 
 
 class Riccati:
@@ -51,21 +49,30 @@ class Riccati:
         # The unknowns of an element are its slopes at the quadrature points, times its width.
         self.to_coefficients = np.linalg.inv(element.slopes[:, 1:])
         self.to_points = element.values[:, 1:] @ self.to_coefficients
-        stretch = Stretch(floats(ELEMENTS, 2 + leg_size(model)), floats(ROWS, reading_size(model)))  # type: ignore[arg-type]
-        ahead = Ahead(floats(d + 1, d + 1, LANES), *[floats(LANES)] * 3)  # type: ignore[arg-type]
-        path, values = floats(ELEMENTS * k + 1, d, LANES), floats(len(model.unknowns), LANES)
-        subject = (model.signature, element.signature)
-        self.backward = Compiled(
-            ("backward", *subject), self._backward, ahead, path, values, floats(d, LANES), stretch, 0
-        )
-        gains = floats(ELEMENTS, k * d, d + 1, LANES)
-        self.forward = Compiled(("forward",), self._forward, floats(d, LANES), gains, 0)
+        stretch = Stretch(floats(ELEMENTS, 2 + leg_size(model)), floats(ROWS, reading_size(model)))
+        ahead, knot = Ahead(floats(d + 1, d + 1, LANES), floats(2, LANES)), floats(d, LANES)
+        path, given = floats(LANES, ELEMENTS * k + 1, d), floats(LANES, len(model.unknowns) + d)
+        name = ("backward", model.signature, element.signature)
+        self.backward = Compiled(name, self._backward, ahead, path, given, stretch, 0, floats(4, d), knot)
+        self.forward = Compiled(("forward",), self._forward, knot, floats(ELEMENTS, k * d, d + 1, LANES), 0)
 
     def _backward(
-        self, ahead: Ahead, path: Array, values: Array, precision: Array, stretch: Stretch, count: Array
-    ) -> tuple[Ahead, Array]:
-        """Also gives each element's gains: the step of its coefficients, from that of its left knot."""
-        d, k = self.states, self.degree
+        self,
+        ahead: Ahead,
+        path: Array,
+        given: Array,
+        stretch: Stretch,
+        count: Array,
+        prior: Array,
+        noise: Array,
+    ) -> tuple:
+        """`given` holds the values, then the precision.
+
+        Also gives each element's gains, which make the step of its coefficients from that of its left knot; and
+        `_first_knot`, which counts only for the first stretch.
+        """
+        d, k, path = self.states, self.degree, jnp.moveaxis(path, 0, -1)
+        values, precision = given.T[:-d], given.T[-d:]
 
         def cross(number: Array, carry: tuple[Ahead, Array]) -> tuple[Ahead, Array]:
             index = count - 1 - number
@@ -79,13 +86,29 @@ class Riccati:
             )
             return ahead, jax.lax.dynamic_update_index_in_dim(carry[1], gain, index, 0)
 
-        return jax.lax.fori_loop(0, count, cross, (ahead, jnp.zeros((ELEMENTS, k * d, d + 1, LANES))))  # type: ignore[no-any-return]
+        ahead, gains = jax.lax.fori_loop(0, count, cross, (ahead, jnp.zeros((ELEMENTS, k * d, d + 1, LANES))))
+        return ahead, gains, *self._first_knot(ahead, path[0], prior[:, :, None], noise)
+
+    def _first_knot(self, ahead: Ahead, z: Array, prior: Array, noise: Array) -> tuple[Array, Array]:
+        """Its step; and the energy, the gain, the log volume and a draw of the knot. `prior` is a `StartPrior`."""
+        d, (free, centre, slope, curvature) = self.states, prior
+        gap, unit = z - centre, np.eye(d)[:, :, None]
+        energy = jnp.sum((slope + curvature * gap / 2) * gap, axis=0)
+        gradient = jnp.where(free > 0, ahead.form[:d, d] + slope + curvature * gap, 0.0)
+        precision = jnp.where(
+            free[:, None] * free[None] > 0, ahead.form[:d, :d] + unit * curvature[None], unit
+        )
+        covariance, log_determinant = eliminate(precision, d)
+        step = -product(covariance, gradient[:, None])[:, 0]
+        gain = ahead.sums[0] - (ahead.form[d, d] + jnp.sum(gradient * step, axis=0)) / 2
+        totals = jnp.stack([ahead.sums[0] + energy, gain, -(ahead.sums[1] + log_determinant) / 2])
+        return step, jnp.concatenate([totals, free * product(cholesky(covariance), noise[:, None])[:, 0]])
 
     def _linearise(self, window: Array, values: Array, row: Array) -> tuple[Array, ...]:
         """Of one draw: the width; the residual and ∂f/∂z at the points, times it; and the entry's slope."""
         leg, points = Leg(self.model, row, values), self.element.points
         residual, z = residuals(self.element, points, leg, window)
-        gain = jax.vmap(jax.jacfwd(leg.rate, 1), out_axes=1)(leg.width * points, z)
+        gain = jax.vmap(jax.jacfwd(leg.blurred_rate, 1), out_axes=1)(leg.width * points, z)
         through_dose = jax.jvp(leg.enter, (window[0],), (jnp.ones(self.states),))[1]
         # An experiment's last knot has an element of no width.
         residual, gain = (jnp.where(leg.width > 0, leg.width * part, 0.0) for part in (residual.T, gain))
@@ -122,12 +145,8 @@ class Riccati:
             column[:, None, None, None] * slopes[None, :, point]
             for point, column in enumerate(self.to_coefficients.T)
         )
-        return Ahead(
-            (form + form.swapaxes(0, 1)) / 2,
-            ahead.physics + physics,
-            ahead.misfit,
-            ahead.log_determinant + log_determinant,
-        ), gains.reshape(k * d, d + 1, LANES)
+        sums = ahead.sums + jnp.stack([physics, log_determinant])
+        return Ahead((form + form.swapaxes(0, 1)) / 2, sums), gains.reshape(k * d, d + 1, LANES)
 
     def _measure(self, ahead: Ahead, z: Array, values: Array, row: Array) -> Ahead:
         misfit, gradient, curvature = jax.vmap(row_kernels(self.model).of_path, (1, 1, None), -1)(
@@ -135,7 +154,7 @@ class Riccati:
         )
         top = jnp.concatenate([curvature, gradient[:, None]], axis=1)
         form = jnp.concatenate([top, jnp.concatenate([gradient, 2 * misfit[None]])[None]])
-        return ahead._replace(form=ahead.form + form, misfit=ahead.misfit + misfit)
+        return Ahead(ahead.form + form, ahead.sums + np.eye(2, 1) * misfit[None])
 
     def _forward(self, step: Array, gains: Array, count: Array) -> tuple[Array, Array]:
         """From the first knot's step: the last knot's, and those of all coefficients after the first."""
@@ -146,7 +165,8 @@ class Riccati:
             steps = gain[:, d] + sum(gain[:, state] * carry[0][state][None] for state in range(d))
             return steps[-d:], jax.lax.dynamic_update_index_in_dim(carry[1], steps, index, 0)
 
-        return jax.lax.fori_loop(0, count, cross, (step, jnp.zeros((ELEMENTS, self.degree * d, LANES))))  # type: ignore[no-any-return]
+        step, steps = jax.lax.fori_loop(0, count, cross, (step, jnp.zeros(gains[:, :, 0].shape)))
+        return step, jnp.moveaxis(steps.reshape(-1, d, LANES), -1, 0)
 
 
 riccati_kernels = lru_cache(maxsize=32)(Riccati)

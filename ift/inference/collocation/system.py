@@ -13,6 +13,7 @@ from ift.inference.collocation.kernels import element_kernels, row_kernels, unkn
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.numerics.banded import leading_columns, to_band
 from ift.inference.numerics.itemwise import Kernel
+from ift.inference.problem import Problem
 
 
 class Point(NamedTuple):
@@ -77,9 +78,9 @@ def point_at(mesh: Mesh, path: Floats, u: Floats, beta: float = 1.0, scales: Flo
     return Point(path, values, np.full((len(u), path.shape[-1]), 2 * beta / scales**2))
 
 
-def linearise_unknowns(mesh: Mesh, u: Floats) -> Unknowns:
-    model = mesh.problem.model
-    outputs = unknown_kernels(model).joint(u.shape[:2], u, mesh.problem.start_known)
+def linearise_unknowns(problem: Problem, u: Floats) -> Unknowns:
+    model = problem.model
+    outputs = unknown_kernels(model).joint(u.shape[:2], u, problem.start_known)
     values, start, log_prior, values_slope, start_slope, prior_slope, curvatures = outputs
     share = np.where(np.arange(u.shape[2]) < model.shared, 1 / u.shape[1], 1.0)
     matrix = np.nan_to_num(-curvatures[:, :, 0] / u.shape[1] - curvatures[:, :, 1], posinf=0, neginf=0)
@@ -182,7 +183,7 @@ def path_system(mesh: Mesh, point: Point, with_data: bool = True) -> PathSystem:
 def joint_system(mesh: Mesh, path: Floats, u: Floats, precision: Floats) -> JointSystem:
     """The first knot follows u, and is written into `path`."""
     model, d = mesh.problem.model, path.shape[-1]
-    unknowns = linearise_unknowns(mesh, u)
+    unknowns = linearise_unknowns(mesh.problem, u)
     path[:, mesh.first, 0] = unknowns.start
     point = Point(path, unknowns.values, precision)
     *elements, gradient, cross, matrix = on_elements(element_kernels(model, mesh.element).joint, mesh, point)

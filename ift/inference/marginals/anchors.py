@@ -15,6 +15,7 @@ class Anchor(NamedTuple):
     x: Floats
     widths: Floats  # of the posterior in each coordinate, roughly
     path: Floats
+    height: Floats  # (experiments,) the log integral
     response: Floats | None = None  # (shared + own coordinates, *path_shape): the path's derivatives
 
     def moved(self, old: Mesh, new: Mesh) -> "Anchor":

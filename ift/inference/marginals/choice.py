@@ -25,15 +25,15 @@ def marginal_for(
         # From a drift of one scale between measurements, to one that no data could see.
         lower, count = found.record.gap / 2, len(found.scales) if schedule.name == "learned_per_state" else 1
         prior = BetaPrior(lower, max(found.record.rigid_beta(information), 1e5 * lower), count)
-        return laplace_peaks(found, prior, partition, most_knots)
+        return laplace_peaks(found, prior, partition, most_knots, rng)
     last = BetaPrior(*[found.rivals()[0].beta] * 2)  # type: ignore[arg-type]
     solvable = schedule.beta == math.inf and found.mesh.element.collocates
     if not solvable or (solved := solved_peaks(found, most_knots)) is None:
-        return laplace_peaks(found, last, partition, most_knots)
+        return laplace_peaks(found, last, partition, most_knots, rng)
     # On a short chaotic record the solver can follow the mode, but no sampler can follow the initial state.
     if (bend := _bend(*solved, rng)) > MARGINAL.sharp_bend:
         with suppress(InferenceError):
-            integrated = laplace_peaks(found, last, partition, most_knots)
+            integrated = laplace_peaks(found, last, partition, most_knots, rng)
             if _bend(*integrated, rng) < bend / 10:
                 return integrated
     return solved

@@ -46,7 +46,7 @@ class Coordinates:
         self.shared = self.betas.stop
         self.groups = len(problem.experiments)
         acting = [unknown.in_likelihood for unknown in self.model.unknowns[: self.model.shared]]
-        self.parents: np.ndarray = np.flatnonzero(~np.array(acting, bool))
+        self.parents = np.flatnonzero(~np.array(acting, bool))  # they act only through other priors
         self.size = self.shared + self.groups * len(self.own)
 
     def pack(self, u: np.ndarray, beta_coordinates: Floats) -> Floats:
@@ -73,16 +73,18 @@ class Coordinates:
         shared = log_prior[:, 0, : self.model.shared].sum(axis=1) - (x[:, self.betas] ** 2).sum(axis=1) / 2
         return values, start, np.column_stack([shared, log_prior[:, :, self.own].sum(axis=2)])
 
-    def recentred(self, x: Floats, moved: Floats) -> tuple[Floats, Floats]:
-        model, (values, _, old_prior) = self.model, self.constrain(x)
-        position = model.prior_position(self.constrain(moved)[0])
-        position[..., model.shared :] = model.prior_position(values)[..., model.shared :]
-        own = model.unconstrain(model.prior_quantile(position))[..., self.own].reshape(len(x), -1)
-        # Far out in a prior's tail the quantile has too few digits to lead back.
-        kept = position[..., self.own].reshape(len(x), -1)
-        sound = (np.isfinite(own) & (np.abs(kept - 0.5) < 0.5 - 1e-10)).all(axis=1)
-        moved = np.where(sound[:, None], np.hstack([moved[:, : self.shared], own]), x)
-        return moved, (old_prior - self.constrain(moved)[2])[:, 1:].sum(axis=1)
+    def nudges(self, sizes: Floats) -> Floats:
+        """A small move along each shared coordinate, then along each own one of all experiments at once."""
+        count = self.shared + len(self.own)
+        kind = np.append(np.arange(self.shared), np.tile(np.arange(self.shared, count), self.groups))
+        return np.array([(kind == k) * sizes[kind == k].min() for k in range(count)]).reshape(
+            count, self.size
+        )
+
+    def gradient(self, slopes: Floats) -> Floats:
+        """From the slopes (points, nudges, 1 + experiments) of the terms along `nudges`."""
+        own = slopes[:, self.shared :, 1:].swapaxes(1, 2).reshape(len(slopes), -1)
+        return np.hstack([slopes[:, : self.shared].sum(axis=2), own])
 
     def with_spreads_held(self, blocks: Floats) -> Floats:
         """In a precision of u. The spread of a prior is known about as well as any sample's."""

@@ -8,8 +8,8 @@ vague.
 import numpy as np
 
 from ift.arrays import Bools, Floats
-from ift.inference.collocation.inner import StartPrior
 from ift.inference.collocation.kernels import unknown_kernels
+from ift.inference.collocation.steps import StartPrior
 from ift.inference.collocation.system import linearise_unknowns
 from ift.inference.marginals.tuning import MARGINAL
 from ift.inference.numerics.arrow import Arrow
@@ -27,7 +27,7 @@ def start_prior(problem: Problem, scales: Floats, modes: list[Mode]) -> tuple[St
     if not modes or not estimated or model.hierarchical:
         return prior, sampled
     mode = modes[0]
-    unknowns = linearise_unknowns(mode.mesh, mode.u[None])
+    unknowns = linearise_unknowns(problem, mode.u[None])
     widths = Arrow.from_precision(mode.blocks, model.shared).widths()[model.shared :].reshape(len(mode.u), -1)
     free, centre = prior.free.copy(), unknowns.start[0]
     slope, curvature = np.zeros((2, *centre.shape))

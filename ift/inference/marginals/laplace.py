@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,14 +11,13 @@ import numpy as np
 
 from ift.arrays import Floats, Ints
 from ift.inference.collocation.exact import laplace_error
-from ift.inference.collocation.inner import StartPrior, draw_deviation, newton_step, solve_inner
+from ift.inference.collocation.inner import InnerSolver
 from ift.inference.collocation.knots import pieces_needed
-from ift.inference.collocation.lane_solver import LaneSolver
 from ift.inference.collocation.mesh import Mesh
-from ift.inference.collocation.partition import linearised_prior, log_partition
+from ift.inference.collocation.partition import linearised_prior
 from ift.inference.collocation.riccati import LANES
+from ift.inference.collocation.steps import StartPrior, draw_deviation
 from ift.inference.collocation.system import Point
-from ift.inference.collocation.tuning import INNER
 from ift.inference.marginals import Realisation, movement
 from ift.inference.marginals.anchors import Anchor, nearest, predicted
 from ift.inference.marginals.coordinates import Coordinates
@@ -25,7 +25,7 @@ from ift.inference.marginals.discrepancy import Windows
 from ift.inference.marginals.tuning import MARGINAL
 from ift.inference.numerics.batches import map_batches
 from ift.inference.posterior import Discrepancy
-from ift.inference.sampling import Draws, Scores
+from ift.inference.sampling import Draws, Layout, Scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,19 +37,30 @@ class LaplaceMarginal:
     partition: bool = True
     most_knots: int = 0
     anchors: tuple[Anchor, ...] = ()
+    trusted_step: float = 0.0
 
     @cached_property
-    def lanes(self) -> LaneSolver | None:
-        suits = self.partition and LaneSolver.suits(self.mesh)
-        return LaneSolver(self.mesh, self.start_prior, self.scales) if suits else None
+    def solver(self) -> InnerSolver:
+        return InnerSolver(self.mesh, self.start_prior, self.scales, self.partition)
 
     @property
     def batch(self) -> int:
-        return 2 * LANES if self.lanes else 32
+        return 2 * LANES if self.solver.in_lanes else 16
 
     @property
-    def affordable(self) -> float:
-        return 1e4 if self.lanes and math.prod(self.mesh.path_shape) <= MARGINAL.cheap_path else 1e3
+    def layout(self) -> Layout:
+        return Layout(self.coordinates.size)
+
+    @cached_property
+    def _step_seconds(self) -> Floats:
+        """Of one step on each experiment's path."""
+        _, own, states = self.mesh.path_shape
+        block = (own * states) * own * (states + 4) * max(states / 8, 1)
+        return (
+            MARGINAL.number_seconds
+            * block
+            * (np.array(list(map(len, self.mesh.knots))) + MARGINAL.call_elements)
+        )
 
     @property
     def solves_a_batch(self) -> int:
@@ -58,95 +69,107 @@ class LaplaceMarginal:
         band = math.prod(self.mesh.path_shape) * (own + 1) * states
         return int(np.clip(MARGINAL.batch_numbers // band, 1, 64))
 
-    def job_size(self, count: int) -> int:
-        """How many of `count` points to give a thread at a time."""
-        if self.lanes is None:
-            return min(self.solves_a_batch, max(count // 2, 4))
+    def _in_jobs(self, work: Callable[[slice], Sequence[np.ndarray]], count: int) -> list[np.ndarray]:
+        """Jobs are as large as memory allows, so that the slow draws of each can be solved together."""
+        if not self.solver.in_lanes:
+            return map_batches(work, count, min(self.solves_a_batch, max(count // 2, 4)))
         room = MARGINAL.job_numbers // (LANES * math.prod(self.mesh.path_shape))
-        return LANES * int(max(min(math.ceil(count / 2 / LANES), room, 8), 1))
+        return map_batches(work, count, LANES * int(max(min(math.ceil(count / 2 / LANES), room), 1)))
 
     def score(self, x: Floats) -> Scores:
         """The latent draws are the first knots. Their seed is the points', so that a score repeats."""
 
-        def part(rows: slice) -> tuple[Floats, ...]:
+        def part(rows: slice) -> Scores:
             rng = np.random.default_rng(zlib.crc32(x[rows].tobytes()))
-            return self._integrate(x[rows], None, rng)[::2]
+            return self.solve(x[rows], None, rng if self.start_prior.free.any() else None)[0]
 
-        return Scores(*map_batches(part, len(x), self.job_size(len(x))))
+        return Scores(*self._in_jobs(part, len(x)))
 
     def point(self, x: Floats, path: Floats | None = None) -> tuple[Point, Floats]:
         """Where the inner solves start, and the log prior."""
         values, start, log_prior = self.coordinates.constrain(x)
         if path is None:
             path = predicted(self.anchors, self.coordinates, self.mesh, self.scales, x)
-        path = np.array(np.broadcast_to(path, (len(x), *path.shape[-3:])))
+        else:
+            path = np.array(np.broadcast_to(path, (len(x), *path.shape[-3:])))
         path[:, self.mesh.first, 0] = np.where(self.start_prior.free, path[:, self.mesh.first, 0], start)
         return Point(path, values, 2 * self.coordinates.beta(x) / self.scales**2), log_prior
 
-    def solve(self, x: Floats, path: Floats | None = None) -> tuple[Floats, Point]:
-        """The density's terms at one batch of points, with the likeliest paths behind them."""
-        return self._integrate(x, path, None)[:2]
-
-    def _integrate(
-        self, x: Floats, path: Floats | None, rng: np.random.Generator | None
-    ) -> tuple[Floats, Point, Floats]:
-        """As `solve`, and the first knots: with `rng`, drawn from their Gaussian."""
-        terms, point, starts = self._attempt(x, path, rng)
-        failed = np.isnan(terms).any(axis=1)
-        if path is None and failed.any():
-            # A predicted path may lie outside the equations' domain, and an anchor's own cannot.
-            safe = np.stack([self.anchors[index].path for index in nearest(self.anchors, x[failed])])
-            terms[failed], again, starts[failed] = self._attempt(x[failed], safe, rng)
-            point.path[failed] = again.path
-        return terms, point, starts
-
-    def _attempt(
-        self, x: Floats, path: Floats | None, rng: np.random.Generator | None
-    ) -> tuple[Floats, Point, Floats]:
+    def solve(
+        self, x: Floats, path: Floats | None = None, rng: np.random.Generator | None = None
+    ) -> tuple[Scores, Point]:
+        """The scores of one batch of points, with the likeliest paths behind them."""
         point, terms = self.point(x, path)
+        anchors = [self.anchors[index] for index in nearest(self.anchors, x)] if path is None else []
+        floor = np.stack([anchor.height for anchor in anchors]) - MARGINAL.hopeless if anchors else None
+        solution = self.solver.solve(point, self.trusted_step, floor, rng)
+        if anchors and (lost := np.flatnonzero(np.isnan(solution.log_integral).any(axis=1))).size:
+            # A predicted path may lie outside the equations' domain, and an anchor's own cannot.
+            safe = self.point(x[lost], np.stack([anchors[index].path for index in lost]))[0]
+            for whole, part in zip(
+                solution, self.solver.solve(safe, self.trusted_step, None, rng), strict=True
+            ):
+                whole[lost] = part
         impossible = np.isneginf(terms).any(axis=1)
-        log_integral = np.full(point.values.shape[:2], np.nan)
-        deviation = np.zeros((*log_integral.shape, len(self.scales)))
-        abandoned = np.zeros(len(x), bool)
-        if self.lanes and len(x) >= INNER.worthwhile_lanes:
-            path, log_integral, root, abandoned = self.lanes.solve(point)
-            point = point._replace(path=path)
-            if rng:
-                deviation = (root @ rng.standard_normal((*deviation.shape, 1)))[..., 0]
-        left = np.flatnonzero(np.isnan(log_integral).any(axis=1) & ~impossible & ~abandoned)
-        for first in range(0, len(left), self.solves_a_batch):
-            rows = left[first : first + self.solves_a_batch]
-            noise = rng.standard_normal(point.path[rows].shape) if rng else None
-            solution = solve_inner(self.mesh, point.take(rows), self.start_prior, noise)
-            point.path[rows], deviation[rows] = solution.path, solution.deviation[:, self.mesh.first, 0]
-            log_integral[rows] = -solution.energy - solution.half_log_determinant
-            if self.partition:
-                log_integral[rows] -= log_partition(self.mesh, point.take(rows))
-        terms[:, 1:] += log_integral
+        terms[:, 1:] += np.where(np.isposinf(solution.log_integral), np.nan, solution.log_integral)
         terms[impossible] = -np.inf
-        starts = point.path[:, self.mesh.first, 0] + deviation
-        return np.where(np.isposinf(terms), np.nan, terms), point, starts
+        unsure = (solution.stalled.any(axis=1) | np.isnan(terms).any(axis=1)) & ~impossible
+        return Scores(terms, solution.start, unsure, solution.steps @ self._step_seconds), point._replace(
+            path=solution.path
+        )
+
+    def _nudged(self, x: Floats, path: Floats, nudges: Floats, steps: int) -> tuple[Floats, Floats]:
+        """Paths and terms (points, 1 + nudges, ...) after a few steps from solved paths, at x and beside it.
+
+        By the implicit function theorem, these steps give the path's response to first order. Taking the same
+        steps at x keeps what was left unsolved there out of the differences.
+        """
+        near = (x[:, None] + np.vstack([0 * x[:1], nudges])).reshape(-1, x.shape[1])
+        source = np.arange(len(near)) // (1 + len(nudges))
+
+        def moved(rows: slice) -> tuple[Floats, Floats]:
+            point, terms = self.point(near[rows], path[source[rows]])
+            for _ in range(steps):
+                stepped, log_integral = self.solver.step(point)
+                point = point._replace(path=stepped)
+            terms[:, 1:] += log_integral
+            return stepped if steps == 1 else stepped[:, :0], terms
+
+        paths, terms = self._in_jobs(moved, len(near))
+        return paths.reshape(len(x), 1 + len(nudges), *paths.shape[1:]), terms.reshape(
+            len(x), 1 + len(nudges), -1
+        )
+
+    def gradient(self, x: Floats) -> Floats:
+        """The first step moves the path, and the second feels what that does to the determinants."""
+        nudges = self.coordinates.nudges(MARGINAL.nudge * self.anchors[0].widths)
+        (path,) = self._in_jobs(lambda rows: (self.solve(x[rows])[1].path,), len(x))
+        terms = self._nudged(x, path, nudges, 2)[1]
+        return self.coordinates.gradient((terms[:, 1:] - terms[:, :1]) / nudges.max(axis=1)[:, None])
 
     def anchor_at(self, x: Floats, widths: Floats, path: Floats | None = None) -> Anchor | None:
-        """Solve at x and difference one Newton step. All experiments' own coordinates are nudged at once."""
-        terms, point = self.solve(x[None], path)
-        if not np.isfinite(terms).all():
+        scores, point = replace(self, trusted_step=0.0).solve(x[None], path)
+        if not np.isfinite(scores.terms).all():
             return None
-        coordinates = self.coordinates
-        count = coordinates.shared + len(coordinates.own)
-        own = np.tile(np.arange(coordinates.shared, count), coordinates.groups)
-        kind = np.append(np.arange(coordinates.shared), own)
-        sizes = np.array([1e-3 * widths[kind == k].min() for k in range(count)])
-        nudged = np.vstack([x, x + sizes[:, None] * (kind == np.arange(count)[:, None])])
+        nudges = self.coordinates.nudges(MARGINAL.nudge * widths)
+        (paths,), _ = self._nudged(x[None], point.path, nudges, 1)
+        response = (
+            np.nan_to_num(paths[1:] - paths[0], posinf=0, neginf=0) / nudges.max(axis=1)[:, None, None, None]
+        )
+        response[self.coordinates.betas] = 0.0  # β ranges over decades, far beyond any linear response
+        height = (scores.terms - self.coordinates.constrain(x[None])[2])[0, 1:]
+        return Anchor(x, widths, point.path[0], height, response)
 
-        def moved(rows: slice) -> tuple[Floats]:
-            near = self.point(nudged[rows], point.path[0])[0]
-            return (near.path + newton_step(self.mesh, near, self.start_prior),)
-
-        (paths,) = map_batches(moved, len(nudged), self.solves_a_batch)
-        response = np.nan_to_num(paths[1:] - paths[0], posinf=0, neginf=0) / sizes[:, None, None, None]
-        response[coordinates.betas] = 0.0  # β ranges over decades, far beyond any linear response
-        return Anchor(x, widths, point.path[0], response)
+    def trusting(self, x: Floats) -> "LaplaceMarginal":
+        """With the longest trusted step at which the scores of these points are as good as fully solved."""
+        exact = replace(self, trusted_step=0.0)
+        heights = exact.score(x).total
+        relevant = heights > np.nanmax(heights, initial=-np.inf) - MARGINAL.hopeless / 4
+        for length in MARGINAL.trusted_steps if relevant.any() else ():
+            hasty = replace(self, trusted_step=length)
+            if np.sqrt(np.mean((hasty.score(x[relevant]).total - heights[relevant]) ** 2)) < MARGINAL.haste:
+                return hasty
+        return exact
 
     def near(self, centres: Floats) -> "LaplaceMarginal":
         marginal = self
@@ -162,20 +185,22 @@ class LaplaceMarginal:
         return replace(self, mesh=mesh, anchors=tuple(one.moved(self.mesh, mesh) for one in self.anchors))
 
     def _solved(self, x: Floats) -> Point:
-        def solve(rows: slice) -> tuple[Floats, ...]:
-            terms, point = self.solve(x[rows])
-            return tuple(point.take(np.flatnonzero(np.isfinite(terms).all(axis=1))))
+        def solve(rows: slice) -> Point:
+            scores, point = replace(self, trusted_step=0.0).solve(x[rows])
+            return point.take(np.flatnonzero(np.isfinite(scores.total)))
 
-        return Point(*map_batches(solve, len(x), self.job_size(len(x))))
+        return Point(*self._in_jobs(solve, len(x)))
 
     def resolution_error(self, x: Floats) -> float:
         if self.mesh.element.collocates:
-            return movement(self, self.on(self.mesh.halved()), x)
+            return movement(self, replace(self.on(self.mesh.halved()), trusted_step=0.0), x)
         # A global basis cannot be refined in place, but the βH that it cannot get rid of tells the same.
         least = linearised_prior(self.mesh, self._solved(x))[0].sum(axis=1)
         return float(np.nan_to_num(np.nanmedian(least) / 10, nan=np.inf))
 
     def refined(self, x: Floats) -> "LaplaceMarginal | None":
+        if self.trusted_step and (careful := self.trusting(x)).trusted_step < self.trusted_step:
+            return careful
         point, mesh = self._solved(x), self.mesh
         if not self.most_knots or not len(point.path):
             return None
@@ -189,7 +214,10 @@ class LaplaceMarginal:
         return finer if len(finer.mesh) <= self.most_knots else None
 
     def diagnostics(self, x: Floats, rng: np.random.Generator) -> dict[str, Any]:
-        error = laplace_error(self.mesh, self.start_prior, self._solved(x), self.partition, rng)
+        modes = self._solved(x)
+        # A path that is close enough for its integral may still hold many nats of residual.
+        modes = modes._replace(path=self.solver.step(modes)[0]) if len(modes.path) else modes
+        error = laplace_error(self.mesh, self.start_prior, modes, self.partition, rng)
         return {"knots": len(self.mesh), "laplace_error": error}
 
     def realise(
@@ -202,7 +230,7 @@ class LaplaceMarginal:
         seeds = rng.integers(2**63, size=len(chosen))
 
         def draw(rows: slice) -> list[Floats]:
-            terms, modes = self.solve(draws.x[chosen[rows]])
+            (terms, *_), modes = self.solve(draws.x[chosen[rows]])
             source, pieces = np.random.default_rng(seeds[rows.start]), []
             for first in range(0, len(terms), self.solves_a_batch):
                 point = modes.take(slice(first, first + self.solves_a_batch))
@@ -213,7 +241,7 @@ class LaplaceMarginal:
             z[~np.isfinite(terms).all(axis=1)] = np.nan
             return [z, residual]
 
-        z, residual = map_batches(draw, len(chosen), self.job_size(len(chosen)))
+        z, residual = self._in_jobs(draw, len(chosen))
         paths = np.split(z, np.cumsum([len(when) for when in times])[:-1], axis=1)
         values, starts = self.coordinates.constrain(draws.x)[0], draws.latent.copy()
         drawn = np.stack([path[:, 0] for path in paths], axis=1)

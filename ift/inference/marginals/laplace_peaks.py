@@ -4,12 +4,11 @@ The joint mode is a poor guide to the noise and to β: a path through every meas
 density but no volume. These are found by Newton's method on the marginal density.
 """
 
-import itertools
 from dataclasses import replace
 
 import numpy as np
 
-from ift.arrays import Bools, Floats, Ints
+from ift.arrays import Bools
 from ift.errors import InferenceError
 from ift.inference.marginals.anchors import Anchor
 from ift.inference.marginals.beta_slices import beta_slices
@@ -17,15 +16,14 @@ from ift.inference.marginals.coordinates import BetaPrior, Coordinates
 from ift.inference.marginals.initial_states import start_prior
 from ift.inference.marginals.laplace import LaplaceMarginal
 from ift.inference.marginals.tuning import MARGINAL
-from ift.inference.numerics.arrow import Arrow, lower_root
-from ift.inference.numerics.newton import Quadratic, minimise
 from ift.inference.sampling import Gaussian
+from ift.inference.sampling.climb import climb
 from ift.inference.search.modes import Found, Mode
 from ift.inference.search.tuning import SEARCH
 
 
 def laplace_peaks(
-    found: Found, beta_prior: BetaPrior, partition: bool, most_knots: int
+    found: Found, beta_prior: BetaPrior, partition: bool, most_knots: int, rng: np.random.Generator
 ) -> tuple[LaplaceMarginal, list[Gaussian]]:
     learning, problem = beta_prior.count > 0, found.mesh.problem
     best = found.best(learning)[1]
@@ -55,7 +53,8 @@ def laplace_peaks(
         )
         density = density.near(np.stack([part.centre for part in slices[:: max(len(slices) // 4, 1)]]))
         peaks = [peaks[0]._replace(slices=tuple(slices))]
-    return density, peaks
+    parts = peaks[0].slices or peaks
+    return density.trusting(np.vstack([part.draw(rng, -(-32 // len(parts))) for part in parts])[:32]), peaks
 
 
 def _ladder_seeds(found: Found, beta_prior: BetaPrior) -> tuple[list[Mode], list[Mode]]:
@@ -87,13 +86,16 @@ def _with_best_noise(found: Found, mode: Mode) -> Mode:
     prior, sampled = start_prior(problem, found.scales, [])
     coordinates = Coordinates(problem, BetaPrior(mode.beta, mode.beta), sampled, mode.u)
     x, covariance = coordinates.pack(mode.u, np.zeros(0)), coordinates.covariance(mode, found.scales)
-    anchor = Anchor(x, covariance.widths(), mode.path)
+    anchor = Anchor(x, covariance.widths(), mode.path, np.full(coordinates.groups, -np.inf))
     density = LaplaceMarginal(coordinates, mode.mesh, found.scales, prior, anchors=(anchor,))
-    anchor, _, after = climb(density, covariance, noise, noise, tolerance=1.0)
-    if not np.isfinite(rise := after - density.score(x[None]).total[0]):
+    before = density.score(x[None]).total[0]
+    top = climb(density, Gaussian(x, covariance, 0.0), noise, noise, tolerance=1.0)
+    if not np.isfinite(rise := top.log_mass - top.covariance.log_volume() - before):
         return mode
-    u = coordinates.unconstrained(anchor.x[None])[0]
-    return replace(mode, u=u, path=anchor.path, evidence=mode.evidence + rise)
+    path = density.solve(top.centre[None])[1].path[0]
+    return replace(
+        mode, u=coordinates.unconstrained(top.centre[None])[0], path=path, evidence=mode.evidence + rise
+    )
 
 
 def _climb_from(
@@ -105,65 +107,6 @@ def _climb_from(
     anchor = density.anchor_at(x, covariance.widths(), density.mesh.adopt(mode.mesh, mode.path[None])[0])
     if anchor is None:
         return None
-    top, covariance, height = climb(replace(density, anchors=(anchor,)), covariance, moving, uncertain)
-    anchor = density.anchor_at(top.x, covariance.widths(), top.path) or anchor
-    return Gaussian(top.x, covariance, float(height + covariance.log_volume())), anchor
-
-
-def climb(
-    density: LaplaceMarginal, covariance: Arrow, moving: Bools, uncertain: Bools, tolerance: float = 0.4
-) -> tuple[Anchor, Arrow, float]:
-    """Newton's method in the `moving` shared coordinates, from the one anchor, to the peak and its height.
-
-    Differences are taken one standard deviation apart, so they see the curvature that matters to a sampler,
-    and all are scored in one batch. Mixed ones are taken only where the curvature is `uncertain`.
-    """
-    order = np.concatenate([np.flatnonzero(moving & ~uncertain), np.flatnonzero(moving & uncertain)])
-    count = len(order)
-    pairs = [(i, j) for i, j in itertools.combinations(range(count), 2) if uncertain[order[j]]]
-    stencil = np.vstack([np.eye(count), *(np.eye(count)[[i, j]].sum(axis=0) for i, j in pairs)])
-    root = covariance.shared_root
-    # Triangular, with the uncertain coordinates last, so that those directions move nothing else.
-    rest = root[~moving] @ root[~moving].T
-    root = lower_root(root[order])
-
-    (anchor,), height = density.anchors, -np.inf
-
-    def moves(steps: Floats) -> Floats:
-        shared = np.zeros((len(steps), covariance.shared))
-        shared[:, order] = steps @ root.T
-        return np.hstack([shared, np.einsum("els,ns->nel", covariance.gain, shared).reshape(len(steps), -1)])
-
-    def model(_: Ints, x: Floats) -> Quadratic:
-        terms, point = replace(density, anchors=(anchor,)).solve(x)
-
-        def advance(better: Bools, _: Bools) -> tuple[Floats, Bools]:
-            nonlocal anchor, height, root
-            if better[0]:
-                anchor, height = anchor._replace(x=x[0], path=point.path[0]), terms.sum()
-            if not (count and better[0]):
-                return 0 * x, np.array([not count])
-            around = replace(density, anchors=(anchor,)).score(x + moves(np.vstack([stencil, -stencil])))
-            ahead, behind = np.nan_to_num(around.total.reshape(2, -1) - height, nan=-50, neginf=-50)
-            gradient, matrix = (ahead - behind)[:count] / 2, np.diag(-(ahead + behind)[:count])
-            for (i, j), second in zip(pairs, -(ahead + behind)[count:], strict=True):
-                limit = 0.95 * np.sqrt(abs(matrix[i, i] * matrix[j, j]))
-                matrix[i, j] = matrix[j, i] = np.clip(
-                    (second - matrix[i, i] - matrix[j, j]) / 2, -limit, limit
-                )
-            sizes, directions = np.linalg.eigh(matrix)
-            sizes = np.clip(np.abs(sizes), 1 / 6, 100)
-            step = directions @ (directions.T @ gradient / sizes)
-            move = moves(step[None] / max(np.linalg.norm(step) / 6, 1))
-            root = root @ np.linalg.cholesky((directions / sizes) @ directions.T)
-            return move, np.array(
-                [step @ gradient < tolerance**2 and sizes.min() > 0.4 and sizes.max() < 2.5]
-            )
-
-        return Quadratic(-terms.sum(axis=1), advance)
-
-    minimise(model, anchor.x[None], MARGINAL.peak_steps)
-    whole = np.zeros((covariance.shared, covariance.shared))
-    whole[np.ix_(order, order)] = root
-    whole[np.ix_(~moving, ~moving)] = np.linalg.cholesky(rest)
-    return anchor, replace(covariance, shared_root=whole), float(height)
+    density = replace(density, anchors=(anchor,))
+    top = climb(density, Gaussian(x, covariance, 0.0), moving, uncertain)
+    return top, density.anchor_at(top.centre, top.covariance.widths()) or anchor

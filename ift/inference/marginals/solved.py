@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from ift.arrays import Floats, Ints
+from ift.inference.collocation.system import linearise_unknowns
 from ift.inference.marginals import Realisation, movement
 from ift.inference.marginals.coordinates import Coordinates
 from ift.inference.marginals.tuning import MARGINAL
-from ift.inference.sampling import Draws, Scores
+from ift.inference.sampling import Draws, Layout, Scores
 from ift.inference.solver.flow import SOLVER_LANES, Flow, Solution
+from ift.inference.solver.sensitivities import slopes
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +23,11 @@ class SolvedMarginal:
     most_steps: float
     usual_steps: float = np.inf  # enough for most of the posterior
     stiff: bool = False
-    batch: int = SOLVER_LANES
+    batch: int = 2 * SOLVER_LANES
 
     @property
-    def affordable(self) -> float:
-        return 1e5 if self.usual_steps < 2 * MARGINAL.cheap_steps else 1e3
+    def layout(self) -> Layout:
+        return Layout(self.coordinates.size)
 
     @cached_property
     def _flows(self) -> list[Flow]:
@@ -46,7 +48,7 @@ class SolvedMarginal:
 
     def _solve(self, flow: Flow, values: Floats, start: Floats, keep_paths: bool) -> Solution:
         """A batch waits for its slowest draw, so the slow ones are set aside and solved together."""
-        brief = min(self.usual_steps, self.most_steps) if len(values) > 2 * self.batch else self.most_steps
+        brief = min(self.usual_steps, self.most_steps) if len(values) > self.batch else self.most_steps
         solution = flow.solve(values, start, self.tolerance, brief, keep_paths, stiff=self.stiff)
         if (
             brief < self.most_steps
@@ -60,7 +62,25 @@ class SolvedMarginal:
         return solution
 
     def score(self, x: Floats) -> Scores:
-        return Scores(self.solve(x)[0], np.zeros((len(x), self.coordinates.groups, 0)))
+        (terms, solutions), states = self.solve(x), len(self.coordinates.model.states)
+        steps = np.sum([solution.steps + MARGINAL.call_elements for solution in solutions], axis=0)
+        work = MARGINAL.state_seconds * steps * (states + 2) * (1 + self.stiff * states / 2)
+        return Scores(
+            terms, np.zeros((len(x), self.coordinates.groups, 0)), np.isnan(terms).any(axis=1), work
+        )
+
+    def gradient(self, x: Floats) -> Floats:
+        """By forward differentiation of the solver's steps, which cannot feel where a sharp switch falls."""
+        coordinates = self.coordinates
+        unknowns = linearise_unknowns(coordinates.problem, coordinates.unconstrained(x))
+        by_u = -unknowns.gradient
+        for i, flow in enumerate(self._flows):
+            placed = (part[:, i] for part in unknowns[:4])
+            by_u[:, i] += slopes(
+                flow, *placed, self.tolerance, 2 * min(self.usual_steps, self.most_steps), self.stiff
+            )
+        shared = by_u[..., : coordinates.shared].sum(axis=1)
+        return np.hstack([shared, by_u[..., coordinates.own].reshape(len(x), -1)])
 
     def near(self, centres: Floats) -> "SolvedMarginal":
         return self  # solving the ODE needs no starting guess

@@ -28,7 +28,7 @@ def solved_peaks(found: Found, most_knots: int) -> tuple[SolvedMarginal, list[Ga
     """None where no solution from the initial state fits as the best mode does: under chaos."""
     problem, (best, *rivals) = found.mesh.problem, found.rivals()
     coordinates = Coordinates(problem, BetaPrior(np.inf, np.inf), np.ones(best.u.shape[1], bool), best.u)
-    most_steps = MARGINAL.steps_an_element * len(found.mesh) + MARGINAL.cheap_steps
+    most_steps = MARGINAL.steps_an_element * len(found.mesh) + MARGINAL.spare_steps
     marginal = SolvedMarginal(
         coordinates, MARGINAL.step_error * found.record.tolerance(best.information), most_steps
     )
@@ -78,7 +78,7 @@ def shoot(marginal: SolvedMarginal, mesh: Mesh, x: Floats, covariance: Arrow) ->
         moves = covariance.axes()  # each experiment's own are probed at once
         solutions = marginal.solve(x + MARGINAL.probe * np.vstack([0 * x, moves, -moves]), True)[1]
         paths = np.concatenate([solution.paths for solution in solutions], axis=1)
-        unknowns = linearise_unknowns(mesh, coordinates.unconstrained(x))
+        unknowns = linearise_unknowns(mesh.problem, coordinates.unconstrained(x))
         misfit, (slope,), (curvature,) = at_readings(kernel, mesh, paths[:1], unknowns.values)
         axes = coordinates.unconstrained(moves).transpose(1, 2, 0)  # (experiments, unknowns, axes)
         response = np.moveaxis(np.subtract(*np.split(paths[1:], 2)), 0, -1) / (2 * MARGINAL.probe)

@@ -9,8 +9,17 @@ class MarginalTuning:
     most_anchors: int = 12  # each holds a path for every coordinate
     anchor_spacing: float = 0.7  # standard deviations within which an anchor's linear response serves
     batch_numbers: float = 3e5  # in the bands of one batch of solves, to stay in the processor's cache
-    job_numbers: float = 2e6  # in the paths of one thread's points
-    cheap_path, cheap_steps = 1000, 5000  # coefficients, or solver steps, that take well under a millisecond
+    # Nominal seconds on two cores: for a number in an element's matrix, and for a state in a solver's step.
+    number_seconds, state_seconds = 3.5e-9, 1.5e-8
+    call_elements: int = 15  # elements, or steps of the solver, that cost as much as calling it
+    grouped_batch: int = 64  # chains; fewer would leave a core idle, and each must forget where it began
+    most_dense: int = 40  # coordinates; up to here, a proposal can cover rival modes of several experiments
+    hopeless: float = 100.0  # nats below an anchor, at which a solve is not worth finishing
+    nudge: float = 1e-3  # sd: small enough to be linear, and large enough to outlast a determinant's rounding
+    trusted_steps: tuple[float, ...] = (0.1, 0.03, 0.01, 0.003)  # in scaled units, the boldest first
+    haste: float = 0.04  # nats that trusting a step may cost; well inside what the resolution check allows
+    job_numbers: float = 1e6  # in the paths of one thread's points
+    spare_steps: int = 5000  # of the solver, for fast changes that a mesh does not show
     steps_an_element: int = 100  # beyond this the ODE is stiff, and an implicit solver is cheaper
     agreement: float = 3.0  # nats by which the solved path may fit worse than the spline, whose βH is not 0
     step_error: float = 5e-4  # of what a path may err by, since the errors of the solver's steps add up

@@ -33,3 +33,14 @@ def eliminate(matrix: Array, pivots: int) -> tuple[Array, Array]:
 
     matrix, determinant = jax.lax.fori_loop(0, pivots, step, (matrix, jnp.ones(lanes)))
     return matrix, jnp.log(determinant)
+
+
+def cholesky(matrix: Array, least: float = 0.0) -> Array:
+    """L with L Lᵀ = matrix, except that a pivot below `least` is raised to it."""
+    columns = []
+    for index in range(len(matrix)):
+        root = jnp.sqrt(jnp.maximum(matrix[index, index], least))[None]
+        below = jnp.arange(len(matrix))[:, None] - index
+        columns.append(jnp.where(below > 0, matrix[:, index] / root, jnp.where(below == 0, root, 0.0)))
+        matrix = matrix - columns[-1][:, None] * columns[-1][None]
+    return jnp.stack(columns, axis=1)

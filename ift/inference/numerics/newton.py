@@ -44,7 +44,7 @@ def minimise(
         step[refused] *= retreat
         trial[rows] = here + move
         trial[refused] = best[refused] + (step[refused] if retreat else 0.0)
-        watched[rows] = np.where(watching, watched[rows] + 1, 0)
+        watched[rows] = np.where(better, 0, np.where(watching, watched[rows] + 1, watch))
         if not len(rows := rows[~stop & (finite | better)]):
             break
     return best

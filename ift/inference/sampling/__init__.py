@@ -4,48 +4,54 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ift.arrays import Floats
+from ift.arrays import Bools, Floats
 from ift.inference.numerics.arrow import Arrow
 
 
 class Scores(NamedTuple):
-    # (points, 1 + groups), summing to the log density; NaN where it could not be found. The first depends on
-    # the shared coordinates alone, and each other on those and its group's own.
+    # (points, terms), summing to the log density; NaN where it could not be found. Where there are groups, the
+    # first depends on the leading coordinates alone, and each other on those and its group's own.
     terms: Floats
-    latent: Floats  # (points, groups, any) draws of what was integrated out, which travel with their points
+    latent: (
+        Floats  # (points, terms − 1, any) draws of what was integrated out, which travel with their points
+    )
+    unsure: Bools  # (points,) the density was not found, or may be well above what was
+    work: Floats  # (points,) nominal seconds, counted and not timed, so that a seed gives the same draws
 
     @property
     def total(self) -> Floats:
         return self.terms.sum(axis=1)
 
 
-class Layout(Protocol):
-    """A point lists the shared coordinates, then those of each conditionally independent group."""
+class Layout(NamedTuple):
+    """A point lists the leading coordinates, then those of each group. Given the first, groups are independent."""
 
-    size: int
-    shared: int
-    groups: int
-    parents: np.ndarray  # the shared coordinates that act only through the prior of the groups' own
+    leading: int
+    groups: int = 0
+    own: int = 0
 
-    def recentred(self, x: Floats, moved: Floats) -> tuple[Floats, Floats]:
-        """`moved`, with each group put where it lay in its prior at x; and the map's log Jacobian."""
+    @property
+    def size(self) -> int:
+        return self.leading + self.groups * self.own
+
+    def own_part(self, x: Floats) -> Floats:
+        return x[:, self.leading :].reshape(len(x), self.groups, self.own)
 
 
 class Target(Protocol):
     """A density. Scoring a point changes nothing."""
 
     @property
-    def coordinates(self) -> Layout: ...
+    def layout(self) -> Layout: ...
 
     @property
     def batch(self) -> int:
-        """A number of points that it scores efficiently."""
-
-    @property
-    def affordable(self) -> float:
-        """About how many points it scores in a few seconds."""
+        """The fewest points that it scores efficiently."""
 
     def score(self, x: Floats) -> Scores: ...
+
+    def gradient(self, x: Floats) -> Floats:
+        """Of the log density; NaN where it could not be found."""
 
     def near(self, centres: Floats) -> Self:
         """The same density, made ready for many points near these."""

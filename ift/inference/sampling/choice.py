@@ -2,37 +2,35 @@
 
 import numpy as np
 
-from ift.inference.hooks import Progress
-from ift.inference.sampling import Draws, Gaussian, Target
-from ift.inference.sampling.importance import importance_sample, normalised
-from ift.inference.sampling.mcmc import Moves, mcmc_sample
-from ift.inference.sampling.proposal import Proposal
-from ift.inference.sampling.tuning import SAMPLING
+from ift.errors import InferenceError
+from ift.inference.sampling import Draws, Gaussian
+from ift.inference.sampling.chains import run_chains
+from ift.inference.sampling.grouped import GroupedProposal
+from ift.inference.sampling.importance import importance_sample
+from ift.inference.sampling.meter import Meter
+from ift.inference.sampling.moves import Walkers
+from ift.inference.sampling.weights import normalised
 
 
-def sample(
-    density: Target, peaks: list[Gaussian], target: int, rng: np.random.Generator, progress: Progress
-) -> Draws:
-    coordinates = density.coordinates
-    if not coordinates.size:
-        x = np.zeros((2 * target, 0))
-        return Draws(x, density.score(x).latent, 1, {"sampler": "none", "effective_size": 2.0 * target})
-    own = coordinates.size - coordinates.shared
-    by_experiment = coordinates.groups > 1 and own > 0
-    masses = normalised(np.array([peak.log_mass for peak in peaks]))
-    history = np.vstack(
-        [peak.draw(rng, count) for peak, count in zip(peaks, rng.multinomial(2000, masses), strict=True)]
+def sample(meter: Meter, peaks: list[Gaussian], rng: np.random.Generator) -> Draws:
+    """If the meter runs out, the draws are the best so far, and their effective size says so."""
+    layout, wanted = meter.target.layout, meter.wanted
+    if not layout.size:
+        x = np.zeros((2 * wanted, 0))
+        return Draws(x, meter.score(x).latent, 1, {"sampler": "none", "effective_size": 2.0 * wanted})
+    draws, proposal, final = importance_sample(meter, GroupedProposal.around(peaks, layout), rng)
+    if draws and (final or meter.over):
+        return draws
+    counts = rng.multinomial(2 * wanted, normalised(np.array([peak.log_mass for peak in peaks])))
+    history = np.vstack([peak.draw(rng, count) for peak, count in zip(peaks, counts, strict=True)])
+    if draws and len(np.unique(draws.x[:, 0])) > 2 * layout.leading + 2:
+        history = draws.x
+    if chained := run_chains(Walkers(meter, proposal, history, rng), wanted):
+        return chained
+    raise InferenceError(
+        f"the equations could not be followed at any of {meter.points} points near the best mode. They may blow "
+        "up or leave their domain there; `log: true` keeps a state positive."
+        if meter.unsure > meter.points / 2
+        else f"the data are impossible at all {meter.points} points tried near the best mode. Check that each "
+        "observation's distribution can give every value measured."
     )
-    if not by_experiment or (own <= SAMPLING.most_own_coordinates and not len(coordinates.parents)):
-        # Chains walk into tails that weights cannot see, but are affordable only where a draw is one solve.
-        quick = density.affordable >= SAMPLING.very_cheap and not by_experiment
-        proposal = Proposal.around(peaks, coordinates.size)
-        result = importance_sample(density, proposal, target, rng, progress, hand_over=quick)
-        if isinstance(result, Draws):
-            return result
-        history = result.x if len(np.unique(result.x, axis=0)) > 2 * coordinates.size else history
-        if not by_experiment:
-            moves = Moves(history, result.proposal, np.zeros((1, 0, coordinates.size)))
-            return mcmc_sample(density, moves, target, rng, progress, SAMPLING.tail_factor if quick else 1)
-    shared = Proposal.around(peaks, coordinates.shared)
-    return mcmc_sample(density, Moves(history, shared, peaks[0].covariance.gain), target, rng, progress)

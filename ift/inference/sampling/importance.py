@@ -3,140 +3,101 @@
 Each refit pools all earlier rounds, weighted against their mixture (Cornuet and others, 2012).
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ift.arrays import Floats, Ints
-from ift.inference.hooks import Progress
-from ift.inference.sampling import Draws, Scores, Target
+from ift.arrays import Floats
+from ift.inference.sampling import Draws, Scores
+from ift.inference.sampling.grouped import GroupedProposal
+from ift.inference.sampling.meter import Meter
 from ift.inference.sampling.mixture import log_sum
-from ift.inference.sampling.proposal import Proposal
 from ift.inference.sampling.tuning import SAMPLING
+from ift.inference.sampling.weights import effective_size, normalised, pareto_k, resample, tempered
 
 
-@dataclass(frozen=True)
-class Attempt:
-    """What importance sampling learned before it gave up."""
+class Round(NamedTuple):
+    proposal: GroupedProposal
+    x: Floats
+    scores: Scores
+    log_proposal: Floats
 
-    x: Floats  # points of finite density, roughly from the posterior
-    proposal: Proposal
-
-
-def normalised(log_weights: Floats) -> Floats:
-    finite = np.isfinite(log_weights)
-    if not finite.any():
-        return np.zeros(len(log_weights))
-    weights = np.where(finite, np.exp(log_weights - log_weights[finite].max()), 0.0)
-    return weights / weights.sum()
+    @property
+    def weights(self) -> Floats:
+        return normalised(self.scores.total - self.log_proposal)
 
 
-def effective_size(weights: Floats) -> float:
-    return float(1 / (weights**2).sum()) if weights.any() else 0.0
+class Attempt(NamedTuple):
+    draws: Draws | None  # None if no point had a finite density
+    proposal: GroupedProposal
+    final: bool  # chains would do no better
 
 
-def resample(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
-    """Systematic. Copies of a draw stay together, so autocorrelation reveals them to other tools."""
-    chosen = np.searchsorted(np.cumsum(weights), (rng.random() + np.arange(count)) / count)
-    return np.minimum(chosen, np.flatnonzero(weights)[-1])
+def _round(
+    meter: Meter, proposal: GroupedProposal, pilot: int, goal: int, bar: float, rng: np.random.Generator
+) -> Round:
+    """Draw until the weights are worth `goal`, or have shown themselves to be less efficient than `bar`."""
+    parts: list[tuple[np.ndarray, ...]] = []
+    drawn, planned, batch = 0, pilot, meter.target.batch
+    while True:
+        x = proposal.draw(rng, min(batch * -(-(planned - drawn) // batch), meter.most_at_once()))
+        parts.append((x, proposal.log_density(x), *meter.score(x)))
+        x, log_proposal, *scores = map(np.concatenate, zip(*parts, strict=True))
+        whole, drawn = Round(proposal, x, Scores(*scores), log_proposal), len(x)
+        worth = effective_size(whole.weights)
+        needed = 1.03 * goal * drawn / max(worth, 1.0)
+        meter.report("Sampling", max(min(needed, 4 * goal / bar) - drawn, 0) * meter.cost)
+        if meter.over or worth >= goal or (drawn >= pilot and worth < bar * drawn):
+            return whole
+        planned = pilot if drawn < pilot else int(min(needed, 3 * drawn)) + 1
 
 
-def pareto_k(weights: Floats) -> float:
-    """The shape of the weights' tail, by Zhang and Stephens (2009), as in Pareto-smoothed sampling.
-
-    ArviZ has this too, but takes longer to import than most fits take.
-    """
-    count = int(np.ceil(min(len(weights) / 5, 3 * np.sqrt(len(weights)))))
-    largest = np.sort(weights)[-count - 1 :]
-    excess = (largest[1:] - largest[0])[largest[1:] > largest[0]]
-    if len(excess) < 5:
-        return 0.0
-    grid = 30 + int(np.sqrt(len(excess)))
-    rates = 1 - np.sqrt(grid / (np.arange(grid) + 0.5))
-    rates = 1 / excess[-1] + rates / (3 * excess[int(len(excess) / 4 + 0.5) - 1])
-    shapes = np.log1p(-rates[:, None] * excess).mean(axis=1)
-    rate = normalised(len(excess) * (np.log(-rates / shapes) - shapes - 1)) @ rates
-    return float((len(excess) * np.log1p(-rate * excess).mean() + 5) / (len(excess) + 10))
-
-
-def _tempered(log_weights: Floats, least: float) -> Floats:
-    """The weights, flattened until they are worth `least` draws."""
-    for power in 0.7 ** np.arange(40):
-        weights = normalised(power * log_weights)
-        if effective_size(weights) >= least:
-            break
-    return weights
-
-
-def _draws(
-    x: Floats, scores: list[Scores], log_proposal: Floats, count: int, spent: int, rng: np.random.Generator
-) -> Draws:
-    log_density = np.concatenate([part.total for part in scores])
-    weights = normalised(log_density - log_proposal)
+def _draws(meter: Meter, last: Round, weights: Floats, count: int, rng: np.random.Generator) -> Draws:
     chosen = resample(weights, count, rng)
-    inside = log_proposal >= np.quantile(log_proposal[chosen], 0.05)
+    # A stalled solve has a weight, if too low. A failed one has none, so it counts where draws are common.
+    missing = np.isnan(last.scores.total)[last.log_proposal >= np.quantile(last.log_proposal[chosen], 0.05)]
     diagnostics = {
         "sampler": "importance",
-        "effective_size": effective_size(weights),
-        "k_hat": pareto_k(weights),
-        "evaluations": len(x) + spent,
-        "failed_solves": int(np.isnan(log_density).sum()),
-        "failed_share": float(np.isnan(log_density[inside]).mean()),
+        "effective_size": effective_size(last.weights),
+        "k_hat": pareto_k(last.weights),
+        "evaluations": meter.points,
+        "failed_solves": meter.unsure,
+        "failed_share": float(missing.mean() + weights @ last.scores.unsure),
     }
-    return Draws(x[chosen], np.concatenate([part.latent for part in scores])[chosen], 1, diagnostics)
+    return Draws(last.x[chosen], last.scores.latent[chosen], 1, diagnostics)
 
 
-def importance_sample(
-    density: Target,
-    proposal: Proposal,
-    target: int,
-    rng: np.random.Generator,
-    progress: Progress,
-    hand_over: bool = False,
-) -> Draws | Attempt:
-    """With `hand_over`, a ridged posterior only has its proposal fitted, for Markov chains to use."""
-    cheap = density.affordable >= SAMPLING.cheap
-    pilot = density.batch * int(np.ceil(max(512 if cheap else 256, 20 * proposal.size) / density.batch))
-    rounds: list[tuple[Proposal, Floats, Floats]] = []
-    for number, bar in enumerate(SAMPLING.efficiencies):
-        x, log_density, log_proposal = np.zeros((0, proposal.size)), np.zeros(0), np.zeros(0)
-        scored, for_chains = [], hand_over and number >= SAMPLING.ridged
+def importance_sample(meter: Meter, proposal: GroupedProposal, rng: np.random.Generator) -> Attempt:
+    layout, rounds, best = proposal.layout, [], None
+    bars = [SAMPLING.grouped_efficiency] * SAMPLING.grouped_rounds if layout.groups else SAMPLING.efficiencies
+    least = 5 * layout.leading + 20  # draws that a proposal can be fitted to
+    for number, bar in enumerate(bars):
         # Harder posteriors hide more in their tails, so where draws are cheap they get more.
-        goal = target * (int(np.clip(number, 1, 4)) if cheap and not for_chains else 1)
-        more: float = pilot * (min(2**number, 16) if cheap else min(1 + number, 4))
-        while True:
-            new = proposal.draw(rng, density.batch * int(np.ceil(more / density.batch)))
-            x = np.vstack([x, new])
-            scored.append(density.score(new))
-            log_density = np.append(log_density, scored[-1].total)
-            log_proposal = np.append(log_proposal, proposal.log_density(new))
-            weights = normalised(log_density - log_proposal)
-            worth = effective_size(weights)
-            progress("Sampling", min(worth / goal, 1.0))
-            if worth >= goal or worth < bar * len(x):
-                break
-            more = min(len(x) * (1.03 * goal / worth - 1), max(len(x), 4 * pilot) if cheap else 2 * pilot)
-        spent = sum(len(x) for _, x, _ in rounds)
-        fitted = (
-            worth >= goal
-            and pareto_k(weights) < SAMPLING.worst_k_hat
-            and not proposal.outgrown_by(x, weights)
-        )
-        if fitted and not for_chains:
-            return _draws(x, scored, log_proposal, 2 * goal, spent, rng)
-        if number >= SAMPLING.patience and worth and not cheap:
-            # Chains would take hours over the same failures, and their answer would be as doubtful.
-            draws = _draws(x, scored, log_proposal, 2 * goal, spent, rng)
-            if draws.diagnostics["failed_share"] > SAMPLING.riddled:
-                return draws
-        rounds.append((proposal, x, log_density))
-        pooled = np.vstack([x for _, x, _ in rounds])
-        mixed = log_sum(np.stack([used.log_density(pooled) + np.log(len(x)) for used, x, _ in rounds]))
-        weights = _tempered(np.concatenate([scores for *_, scores in rounds]) - mixed, 5 * proposal.size + 20)
-        if not weights.any():
-            return Attempt(pooled[:0], proposal)
-        proposal = proposal.refitted(pooled, weights, effective_size(weights), rng)
-        density = density.near(proposal.centres)
-        if fitted or (number >= SAMPLING.patience and worth < SAMPLING.hopeless * len(x)):
+        cheap = number > 0 and meter.cost < SAMPLING.cheap and not layout.groups
+        pilot = max(256, 20 * layout.leading) * (2 * min(2**number, 8) if cheap else min(1 + number, 4))
+        goal = meter.wanted * (min(number, 2) if cheap else 1)
+        rounds.append(last := _round(meter, proposal, pilot, goal, bar, rng))
+        if not (weights := last.weights).any():
             break
-    return Attempt(pooled[resample(weights, 2000, rng)], proposal)
+        worth = effective_size(weights)
+        flattened = weights if worth >= least else tempered(last.scores.total - last.log_proposal, least)
+        draws = _draws(meter, last, flattened, 2 * goal, rng)
+        best = draws if best is None or worth > best.diagnostics["effective_size"] else best
+        sound = worth >= goal and draws.diagnostics["k_hat"] < SAMPLING.worst_k_hat
+        if sound and not proposal.leading.outgrown_by(last.x[:, : layout.leading], weights):
+            # Chains walk into tails that weights cannot see.
+            return Attempt(draws, proposal, number < SAMPLING.ridged or not cheap)
+        if meter.over or (
+            number >= SAMPLING.patience and draws.diagnostics["failed_share"] > SAMPLING.riddled
+        ):
+            return Attempt(best, proposal, True)
+        pooled = np.vstack([one.x for one in rounds])
+        mixed = log_sum(np.stack([one.proposal.log_density(pooled) + np.log(len(one.x)) for one in rounds]))
+        weights = tempered(np.concatenate([one.scores.total for one in rounds]) - mixed, least)
+        if layout.groups and worth < SAMPLING.hopeless * len(last.x):
+            return Attempt(None, proposal, False) if not meter.over else Attempt(best, proposal, True)
+        proposal = proposal.refitted(pooled, weights, effective_size(weights), rng)
+        meter.target = meter.target.near(proposal.centres)
+        if number >= SAMPLING.patience and worth < SAMPLING.hopeless * len(last.x):
+            break
+    return Attempt(best, proposal, False)

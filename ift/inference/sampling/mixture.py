@@ -92,6 +92,11 @@ class Mixture:
     def component_log_densities(self, x: Floats) -> Floats:
         return log_sum(self._part_log_densities(x))
 
+    def memberships(self, x: Floats) -> Floats:
+        """(components, points): the log probability that each component made each point."""
+        terms = self.component_log_densities(x)
+        return terms - log_sum(terms)
+
     def log_density(self, x: Floats) -> Floats:
         return log_sum(self.component_log_densities(x))
 
@@ -104,8 +109,7 @@ class Mixture:
         return mixture
 
     def _responsibilities(self, x: Floats, weights: Floats) -> Floats:
-        terms = self.component_log_densities(x)
-        return np.exp(terms - log_sum(terms)) * weights
+        return np.exp(self.memberships(x)) * weights
 
     def _updated(self, x: Floats, weights: Floats, iterations: int) -> "Mixture":
         """Each component is shrunk towards its present self, which keeps it sound when its draws are few."""

@@ -167,7 +167,7 @@ def fit_noise(mesh: Mesh, path: Floats, u: Floats, centre: Floats | None = None)
     shared, states, held = mesh.problem.model.shared, path.shape[-1], ~mesh.problem.having("noise")
 
     def model(rows: Ints, u: Floats) -> Quadratic:
-        unknowns, kernel = linearise_unknowns(mesh, u), row_kernels(mesh.problem.model).joint
+        unknowns, kernel = linearise_unknowns(mesh.problem, u), row_kernels(mesh.problem.model).joint
         outputs = on_rows(kernel, mesh, path[rows], unknowns.values, centre)
         misfit, gradient, matrix = (
             mesh.rows.by_experiment(np.nan_to_num(x, posinf=0, neginf=0)) for x in outputs

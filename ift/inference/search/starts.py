@@ -10,10 +10,11 @@ from ift.inference.collocation.mesh import Mesh
 from ift.inference.problem import Problem
 from ift.inference.search.descent import fit_noise
 from ift.inference.search.scales import measured_states
-from ift.inference.solver.flow import SOLVER_LANES, Flow
+from ift.inference.solver.flow import Flow
 
 # A value predicted from its neighbours misses by more than the noise, so such residuals are shrunk.
 RESIDUAL_SHRINKAGE = 0.7
+PRIOR_DRAWS = 256  # whose solutions are ranked; they cost about as much as one step of the search
 
 
 class Starts(NamedTuple):
@@ -101,7 +102,7 @@ class Starter:
 
     def _likeliest(self, mesh: Mesh, count: int) -> Floats:
         """The prior draws whose solutions come closest to the data."""
-        u = self._draw(2 * SOLVER_LANES)
+        u = self._draw(PRIOR_DRAWS)
         noise = self.problem.having("noise")
         u[..., noise] = self._with_noise(mesh, self._solved(mesh, u[:1]), u[:1]).u[..., noise]
         values, start = self._constrain(u)

@@ -24,7 +24,7 @@ from ift.inference.solver.steppers import Slope, Stepper, dormand_prince, rosenb
 from ift.inference.timeline.legs import Leg, leg_size
 from ift.model.model import Model
 
-SOLVER_LANES = 128  # draws a call
+SOLVER_LANES = 64  # draws a call
 LEGS = 256  # stretches of time a call
 SMALLEST_STEP = 1e-9  # of a leg; lets a state leave exactly zero, where relative error means nothing
 
@@ -37,6 +37,10 @@ class Lanes(NamedTuple):
     step: Any
     log_likelihood: Any
     steps_taken: Any
+
+    @classmethod
+    def at(cls, z: Floats) -> "Lanes":
+        return cls(z, np.abs(z), np.full(SOLVER_LANES, np.inf), *np.zeros((2, SOLVER_LANES)))
 
 
 class Solution(NamedTuple):
@@ -61,7 +65,7 @@ def _advance(stepper: Stepper, slope: Slope, lanes: Lanes, length: Array, log: A
         z, error = stepper(slope, elapsed, lanes.z, h)
         size = jnp.where(log, 1.0, jnp.maximum(jnp.abs(z), jnp.abs(lanes.z)) + 1e-4 * lanes.peak + 1e-300)
         ratio = jnp.sum((error / (tolerance * size)) ** 2, axis=0)
-        ratio = jnp.where(ratio < 1e30, ratio, 1e30)
+        ratio = jax.lax.stop_gradient(jnp.where(ratio < 1e30, ratio, 1e30))
         accepted = running & ((ratio <= 1) | (h <= SMALLEST_STEP * length))
         # An eighth root of the squared error is cheaper than the textbook tenth, and as good.
         proposed = h * jnp.clip(0.85 / jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio))), 0.1, 5.0)
@@ -82,11 +86,12 @@ def _advance(stepper: Stepper, slope: Slope, lanes: Lanes, length: Array, log: A
     return lanes._replace(z=z, peak=jnp.maximum(lanes.peak, jnp.abs(z)))
 
 
-@lru_cache(maxsize=32)
-def flow_kernel(model: Model, stepper: Stepper) -> Compiled:
+def crossing(model: Model, stepper: Stepper) -> Callable[..., tuple]:
     log, size = np.array([[state.log] for state in model.states]), leg_size(model)
 
-    def run(lanes: Lanes, values: Array, table: Array, push: Array, count: Array, limits: Array) -> tuple:
+    def run(
+        lanes: Lanes, values: Array, table: Array, push: Array | None, count: Array, limits: Array
+    ) -> tuple:
         """A row of `table` is a leg, then the reading at its end."""
 
         def cross(index: Array, carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
@@ -98,7 +103,7 @@ def flow_kernel(model: Model, stepper: Stepper) -> Compiled:
                 return each(values, *arguments)
 
             def slope(elapsed: Array, z: Array) -> Array:
-                return on_leg(Leg.rate, elapsed, z) + push[index]
+                return on_leg(Leg.rate, elapsed, z) + (0.0 if push is None else push[index])
 
             lanes = lanes._replace(z=on_leg(Leg.enter, lanes.z))
             lanes = _advance(stepper, slope, lanes, on_leg(lambda leg: leg.width), jnp.asarray(log), limits)
@@ -106,12 +111,26 @@ def flow_kernel(model: Model, stepper: Stepper) -> Compiled:
             lanes = lanes._replace(log_likelihood=lanes.log_likelihood + score.sum(axis=0))
             return lanes, jax.lax.dynamic_update_index_in_dim(paths, lanes.z, index, 0)
 
-        return jax.lax.fori_loop(0, count, cross, (lanes, jnp.zeros(push.shape)))
+        return jax.lax.fori_loop(0, count, cross, (lanes, jnp.zeros((LEGS, *lanes.z.shape))))
 
-    states, table = len(model.states), floats(LEGS, size + reading_size(model))
+    return run
+
+
+@lru_cache(maxsize=32)
+def flow_kernel(model: Model, stepper: Stepper) -> Compiled:
+    states, table = len(model.states), floats(LEGS, leg_size(model) + reading_size(model))
     lanes = Lanes(*[floats(states, SOLVER_LANES)] * 2, *[floats(SOLVER_LANES)] * 3)
     values, push = floats(len(model.unknowns), SOLVER_LANES), floats(LEGS, states, SOLVER_LANES)
-    return Compiled((stepper.__name__, model.signature), run, lanes, values, table, push, 0, floats(2))
+    return Compiled(
+        (stepper.__name__, model.signature),
+        crossing(model, stepper),
+        lanes,
+        values,
+        table,
+        push,
+        0,
+        floats(2),
+    )
 
 
 @lru_cache(maxsize=32)
@@ -154,7 +173,7 @@ class Flow:
         def solve_batch(rows: slice) -> Solution:
             count = len(values[rows])
             z, lane_values = (pad_rows(a[rows], SOLVER_LANES).T.copy() for a in (start, values))
-            state = Lanes(z, np.abs(z), np.full(SOLVER_LANES, np.inf), *np.zeros((2, SOLVER_LANES)))
+            state = Lanes.at(z)
             pushes = self._pushes(noise[0][rows], seeds[rows.start]) if noise else None
             pieces = [np.zeros((0, len(z), count))]
             for index, legs in enumerate(self.blocks):

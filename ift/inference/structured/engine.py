@@ -8,16 +8,19 @@ The path has thousands of coefficients but, given λ, is nearly Gaussian. So it 
 and β are sampled.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from ift.inference.checks.resolution import few, settled
+from ift.inference.checks.restated import without_restated_starts
 from ift.inference.checks.tuning import CHECKS
 from ift.inference.hooks import Progress, silent
 from ift.inference.marginals.choice import marginal_for
+from ift.inference.marginals.drawing import draws_of
 from ift.inference.numerics.environment import quiet_numerics
 from ift.inference.posterior import Posterior
 from ift.inference.problem import Problem
-from ift.inference.sampling.choice import sample
 from ift.inference.search import ModeFinder
 from ift.inference.structured.results import posterior_of
 from ift.inference.structured.setup import compile_kernels, ladder_search
@@ -37,7 +40,7 @@ def fit_structured(
     seed: int,
     progress: Progress = silent,
 ) -> Posterior:
-    rng = np.random.default_rng(seed)
+    rng, (problem, notes) = np.random.default_rng(seed), without_restated_starts(problem, schedule)
 
     # 1. The path becomes a piecewise polynomial.
     search = ladder_search(problem, guide, basis, schedule)
@@ -58,7 +61,7 @@ def fit_structured(
 
     # 5. λ and β are sampled; and again, if the draws reach where the knots are too few.
     for attempt in range(1, MOST_ATTEMPTS + 1):
-        draws = sample(marginal, peaks, guide.effective_size, rng, progress)
+        draws = draws_of(marginal, peaks, guide.effective_size, rng, progress)
         progress("Checking the resolution", None)
         error = marginal.resolution_error(few(draws.x))
         if error <= CHECKS.movement or attempt == MOST_ATTEMPTS:
@@ -70,4 +73,5 @@ def fit_structured(
     # 6. Paths are drawn, and the checks set the status.
     progress("Drawing paths", None)
     draws = draws._replace(diagnostics=draws.diagnostics | {"resolution_error": error})
-    return posterior_of(found, marginal, peaks, draws, schedule, guide.effective_size, rng)
+    posterior = posterior_of(found, marginal, peaks, draws, schedule, guide.effective_size, rng)
+    return replace(posterior, notes=(*posterior.notes, *notes))

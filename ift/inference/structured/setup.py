@@ -5,7 +5,7 @@ import math
 from ift.errors import InputError
 from ift.inference.collocation.element import default_degree, global_element, spline_element
 from ift.inference.collocation.kernels import element_kernels, row_kernels, unknown_kernels
-from ift.inference.collocation.lane_solver import LaneSolver
+from ift.inference.collocation.lane_steps import lanes_suit
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.riccati import riccati_kernels
 from ift.inference.numerics.compiled import compile_together
@@ -45,7 +45,7 @@ def compile_kernels(search: LadderSearch) -> None:
     kernels += [elements.path, rows.path, rows.exact, elements.residual] * finite
     kernels += [elements.error, elements.jacobian] * mesh.element.collocates
     solver = [] if finite and measured_states(mesh.problem).all() else [flow_kernel(model, dormand_prince)]
-    if finite and LaneSolver.suits(mesh):
+    if finite and lanes_suit(mesh):
         lanes = riccati_kernels(model, mesh.element)
         solver = [lanes.backward, *solver, lanes.forward]
     compile_together([*solver, *(kernel.compiled for kernel in kernels)])

@@ -12,6 +12,7 @@ from ift.arrays import Floats
 from ift.model.model import Model
 
 START, WIDTH = 0, 1
+BLUR = 0.15  # of a leg: the least at which a sum over three Gauss points hardly depends on where a jump falls
 
 
 def leg_size(model: Model) -> int:
@@ -30,10 +31,21 @@ class Leg:
         return self.model.add_dose(z, self._dose)
 
     def rate(self, elapsed: Any, z: Any) -> Any:
-        """dz/dt. Staying just inside the leg picks the right branch of an equation that jumps at its ends."""
+        """dz/dt."""
+        t, known = self._inside(elapsed)
+        return self.model.field(t, z, self.values, known)
+
+    def blurred_rate(self, elapsed: Any, z: Any) -> Any:
+        """dz/dt for a quadrature over the leg, which cannot see a sharp jump."""
+        t, known = self._inside(elapsed)
+        return self.model.blurred_field(t, z, self.values, known, BLUR * self.width)
+
+    def _inside(self, elapsed: Any) -> tuple[Any, Any]:
+        """Staying just inside the leg picks the right branch of an equation that jumps at its ends."""
         margin = jnp.minimum(1e-10 * self.width + 9e-16 * jnp.abs(self.start + self.width), self.width / 2)
-        t = self.start + jnp.clip(elapsed, margin, self.width - margin)
-        return self.model.field(t, z, self.values, self._known + elapsed * self._slope)
+        return self.start + jnp.clip(
+            elapsed, margin, self.width - margin
+        ), self._known + elapsed * self._slope
 
 
 def doses_of(model: Model, legs: Floats) -> Floats:

@@ -70,7 +70,12 @@ def functions(xp: Any) -> dict[str, Callable[..., Any]]:
     def truth(test: Callable[..., Any]) -> Callable[..., Any]:
         return lambda *sides: xp.where(test(*sides), 1.0, 0.0)
 
+    def blend(share: Any, yes: Any, no: Any) -> Any:
+        """A branch may be undefined on the other's side."""
+        return xp.where(xp.isfinite(yes - no), no + share * (yes - no), xp.where(share > 0.5, yes, no))
+
     return {
+        "<blend>": blend,
         **{name: getattr(xp, name) for name in (*_SAME_NAME, "mod", "arctan2", "hypot", "clip")},
         **{name: truth(test) for name, test in COMPARISONS.items()},
         "+": operator.add,

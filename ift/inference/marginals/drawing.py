@@ -1,0 +1,27 @@
+"""Draws of a marginal, in whichever coordinates suit the samplers."""
+
+import numpy as np
+
+from ift.inference.hooks import Progress
+from ift.inference.marginals import Marginal
+from ift.inference.marginals.standardised import Standardised
+from ift.inference.marginals.tuning import MARGINAL
+from ift.inference.sampling import Draws, Gaussian
+from ift.inference.sampling.choice import sample
+from ift.inference.sampling.meter import Meter
+
+SPAN = (0.25, 0.9)  # of a fit's progress
+
+
+def draws_of(
+    marginal: Marginal, peaks: list[Gaussian], wanted: int, rng: np.random.Generator, progress: Progress
+) -> Draws:
+    coordinates = marginal.coordinates
+    few_rivals = (
+        len(peaks) > 1 and coordinates.size <= MARGINAL.most_dense and not coordinates.model.hierarchical
+    )
+    if coordinates.groups == 1 or not len(coordinates.own) or few_rivals:
+        return sample(Meter(marginal, wanted, progress, SPAN), peaks, rng)
+    target = Standardised.at(marginal, peaks[0])
+    draws = sample(Meter(target, wanted, progress, SPAN), target.peaks(peaks), rng)
+    return draws._replace(x=target.points(draws.x)[0])

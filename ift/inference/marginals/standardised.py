@@ -1,0 +1,151 @@
+"""A marginal over several experiments, in coordinates where each one's own unknowns are standard normal.
+
+Given the shared unknowns, an experiment's own have roughly the Gaussian that their prior and a quadratic of
+their likelihood make. Measured from that Gaussian they hardly depend on the shared ones, whether the data
+outweigh the prior or not, so a hierarchy has no funnel (Kleppe, 2019). Any such map leaves the posterior exact.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ift.arrays import Floats
+from ift.inference.collocation.system import linearise_unknowns
+from ift.inference.marginals import Marginal
+from ift.inference.marginals.tuning import MARGINAL
+from ift.inference.numerics.arrow import Arrow
+from ift.inference.numerics.itemwise import Kernel
+from ift.inference.numerics.lanes import cholesky, eliminate, product
+from ift.inference.sampling import Gaussian, Layout, Scores
+from ift.inference.sampling.climb import climb
+from ift.model.model import Model
+
+PRIOR_STEPS = 2  # of Newton's method. One is exact for normal and log-normal priors.
+LEAST_PRECISION = 0.05  # every prior has a width near 1 here, so none that is flatter need be followed
+
+
+@lru_cache(maxsize=32)
+def _conditional(model: Model) -> Kernel:
+    """From u, and the likelihood's gradient and curvature there, to the own unknowns' centre and root."""
+    shared, own = model.shared, len(model.unknowns) - model.shared
+
+    def conditional(u: Array, pull: Array, curvature: Array) -> tuple[Array, Array]:
+        def slope(mine: Array) -> tuple[Array, Array]:
+            prior = jax.jacfwd(
+                lambda mine: model.constrain(jnp.concatenate([u[:shared], mine]))[1][shared:].sum()
+            )
+            return (pull + (curvature * (mine - u[shared:])[None]).sum(axis=1) - prior(mine),) * 2
+
+        def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            matrix, gradient = map(jnp.nan_to_num, jax.jacfwd(slope, has_aux=True)(carry[0]))
+            root = cholesky(matrix[..., None], LEAST_PRECISION)
+            covariance = eliminate(product(root, root.swapaxes(0, 1)), own)[0]
+            return carry[0] - (covariance[..., 0] * gradient[None]).sum(axis=1).clip(-4, 4), covariance
+
+        centre, covariance = jax.lax.fori_loop(0, PRIOR_STEPS, step, (u[shared:], jnp.zeros((own, own, 1))))
+        return centre, cholesky(covariance)[..., 0]
+
+    return Kernel((model.signature,), conditional, [(shared + own,), (own,), (own, own)], 4 * own**2, 512)
+
+
+@dataclass(frozen=True, eq=False)
+class Standardised:
+    marginal: Marginal
+    peak: Gaussian
+    # The likelihood's part at the peak, (experiments, own, ...): its gradient; its curvature by shared, by own.
+    likelihood: tuple[Floats, Floats, Floats] | None
+
+    @classmethod
+    def at(cls, marginal: Marginal, peak: Gaussian) -> "Standardised":
+        coordinates, shared = marginal.coordinates, marginal.coordinates.model.shared
+        if not coordinates.model.hierarchical:
+            return cls(marginal, peak, None)
+        prior = linearise_unknowns(coordinates.problem, coordinates.unconstrained(peak.centre[None]))
+        matrix, root = coordinates.with_spreads_held(prior.matrix[0])[:, shared:], peak.covariance.own_root
+        precision = np.linalg.inv(root @ root.swapaxes(1, 2))
+        cross = -precision @ peak.covariance.gain[..., :shared] - matrix[..., :shared]
+        cross[..., coordinates.parents] = 0.0
+        return cls(marginal, peak, (-prior.gradient[0, :, shared:], cross, precision - matrix[..., shared:]))
+
+    @property
+    def layout(self) -> Layout:
+        coordinates = self.marginal.coordinates
+        return Layout(coordinates.shared, coordinates.groups, len(coordinates.own))
+
+    @property
+    def batch(self) -> int:
+        return MARGINAL.grouped_batch
+
+    def _frames(self, y: Floats) -> tuple[Floats, Floats]:
+        """Each experiment's centre (points, experiments, own) and root."""
+        coordinates, count, covariance = self.marginal.coordinates, self.layout.leading, self.peak.covariance
+        gap, centre = y[:, :count] - self.peak.centre[:count], self.layout.own_part(self.peak.centre[None])
+        if self.likelihood is None:
+            return centre + np.einsum("els,ns->nel", covariance.gain, gap), covariance.own_root[None]
+        pull, cross, curvature = self.likelihood
+        u = coordinates.unconstrained(self.peak.centre + np.pad(gap, ((0, 0), (0, y.shape[1] - count))))
+        pull = pull + np.einsum("els,ns->nel", cross, gap[:, : cross.shape[2]])
+        centre, root = _conditional(coordinates.model)(u.shape[:2], u, pull, curvature)
+        return centre, root
+
+    def points(self, y: Floats) -> tuple[Floats, Floats]:
+        """The marginal's points, and each experiment's log Jacobian."""
+        centre, root = self._frames(y)
+        own = centre + (root * self.layout.own_part(y)[:, :, None]).sum(axis=3)
+        volume = np.log(np.abs(np.einsum("neii->nei", root))).sum(axis=2)
+        return np.hstack([y[:, : self.layout.leading], own.reshape(len(y), -1)]), volume
+
+    def score(self, y: Floats) -> Scores:
+        x, volume = self.points(y)
+        scores = self.marginal.score(x)
+        scores.terms[:, 1:] += volume
+        return scores
+
+    def gradient(self, y: Floats) -> Floats:
+        (x, volume), count = self.points(y), self.layout.leading
+        inner, nudge = self.marginal.gradient(x), MARGINAL.nudge * self.peak.covariance.widths()
+        moved = (self.points(y + size * np.eye(1, y.shape[1], i)) for i, size in enumerate(nudge[:count]))
+        leading = [((there - x) * inner).sum(axis=1) + (other - volume).sum(axis=1) for there, other in moved]
+        own = (self._frames(y)[1] * self.layout.own_part(inner)[..., None]).sum(axis=2)
+        return np.column_stack([*map(np.divide, leading, nudge), own.reshape(len(y), -1)])
+
+    def near(self, centres: Floats) -> "Standardised":
+        return replace(self, marginal=self.marginal.near(self.points(centres)[0][:2]))
+
+    def peaks(self, peaks: list[Gaussian]) -> list[Gaussian]:
+        """The marginal's peaks in these coordinates. The priors' own parameters can now be freed."""
+        coordinates, (count, groups, own) = self.marginal.coordinates, self.layout
+        unit = np.zeros((groups, own, count)), np.tile(np.eye(own), (groups, 1, 1))
+
+        def carried(one: Gaussian, own_centre: Floats) -> Gaussian:
+            centre = np.append(one.centre[:count], own_centre)
+            return Gaussian(centre, Arrow(one.covariance.shared_root, *unit), one.log_mass)
+
+        centre, root = self._frames(x := np.stack([peak.centre for peak in peaks]))
+        noise = np.linalg.solve(root, (self.layout.own_part(x) - centre)[..., None])
+        first, *rivals = map(carried, peaks, noise)
+        slices = [carried(part, 0 * noise[0]) for part in peaks[0].slices]
+        if self.likelihood is not None:
+            parents = np.isin(np.arange(count), coordinates.parents)
+            spreads = np.pad(
+                coordinates.problem.having("spread")[: coordinates.model.shared],
+                (0, coordinates.beta_prior.count),
+            )
+            top = climb(self, first, parents | spreads, parents | spreads)
+            first, *slices = (_with(part, top, parents | spreads) for part in (first, *slices))
+            rivals = [_with(rival, top, spreads) for rival in rivals]
+        return [first._replace(slices=tuple(slices)), *rivals]
+
+
+def _with(one: Gaussian, other: Gaussian, taken: np.ndarray) -> Gaussian:
+    """The `taken` leading coordinates are the other's, and independent of the rest."""
+    mine, theirs = (part.covariance.shared_root @ part.covariance.shared_root.T for part in (one, other))
+    matrix = np.where(np.outer(taken, taken), theirs, mine * np.outer(~taken, ~taken))
+    centre = one.centre.copy()
+    centre[: len(taken)][taken] = other.centre[: len(taken)][taken]
+    root = np.linalg.cholesky(matrix * (1 + 1e-12 * np.eye(len(matrix))))
+    return one._replace(centre=centre, covariance=replace(one.covariance, shared_root=root))

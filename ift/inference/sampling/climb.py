@@ -1,0 +1,73 @@
+"""Newton's method on a target, from a first guess at a peak."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from ift.arrays import Bools, Floats, Ints
+from ift.inference.numerics.arrow import lower_root
+from ift.inference.numerics.newton import Quadratic, minimise
+from ift.inference.sampling import Gaussian, Target
+
+MOST_STEPS, LONGEST_STEP = 14, 6.0  # the second in standard deviations, which grow as the guess improves
+LENGTHS = np.array([0.0, 0.25, 0.5, 1.0, 2.5])  # of a step, tried side by side
+CURVATURES = (1 / 6, 100.0)  # the least and the most by which one step may correct the covariance
+CLIFF = -50.0  # nats; stands in for a density that is not finite
+
+
+def climb(
+    target: Target, guess: Gaussian, moving: Bools, uncertain: Bools, tolerance: float = 0.4
+) -> Gaussian:
+    """In the `moving` shared coordinates, until a step is shorter than `tolerance` standard deviations.
+
+    Differences are taken one standard deviation apart, so they see the curvature that matters to a sampler,
+    and all are scored in one batch. Mixed ones are taken only where the curvature is `uncertain`.
+    """
+    covariance, height = guess.covariance, -np.inf
+    order = np.concatenate([np.flatnonzero(moving & ~uncertain), np.flatnonzero(moving & uncertain)])
+    count = len(order)
+    pairs = [(i, j) for i, j in itertools.combinations(range(count), 2) if uncertain[order[j]]]
+    stencil = np.vstack([np.eye(count), *(np.eye(count)[[i, j]].sum(axis=0) for i, j in pairs)])
+    # Triangular, with the uncertain coordinates last, so that those directions move nothing else.
+    root, rest = lower_root(covariance.shared_root[order]), lower_root(covariance.shared_root[~moving])
+
+    def moves(steps: Floats) -> Floats:
+        shared = np.zeros((len(steps), covariance.shared))
+        shared[:, order] = steps @ root.T
+        own = np.einsum("els,ns->nel", covariance.gain, shared)
+        return np.hstack([shared, own.reshape(len(steps), covariance.size - covariance.shared)])
+
+    def model(_: Ints, x: Floats) -> Quadratic:
+        heights = target.score(np.vstack([x, x + moves(np.vstack([stencil, -stencil]))])).total
+
+        def advance(better: Bools, _: Bools) -> tuple[Floats, Bools]:
+            nonlocal height, root
+            height = heights[0] if better[0] else height
+            if not (count and better[0]):
+                return 0 * x, np.ones(1, bool)
+            ahead, behind = np.nan_to_num(heights[1:].reshape(2, -1) - height, nan=CLIFF, neginf=CLIFF)
+            gradient, matrix = (ahead - behind)[:count] / 2, np.diag(-(ahead + behind)[:count])
+            for (i, j), second in zip(pairs, -(ahead + behind)[count:], strict=True):
+                limit = 0.95 * np.sqrt(abs(matrix[i, i] * matrix[j, j]))
+                matrix[i, j] = matrix[j, i] = np.clip(
+                    (second - matrix[i, i] - matrix[j, j]) / 2, -limit, limit
+                )
+            sizes, directions = np.linalg.eigh(matrix)
+            sizes = np.clip(np.abs(sizes), *CURVATURES)
+            step = directions @ (directions.T @ gradient / sizes)
+            trials = moves(LENGTHS[:, None] * step / max(np.linalg.norm(step) / LONGEST_STEP, 1))
+            root = root @ np.linalg.cholesky((directions / sizes) @ directions.T)
+            shaped = sizes.min() > 0.4 and sizes.max() < 2.5
+            if shaped and step @ gradient < tolerance**2:
+                return 0 * x, np.ones(1, bool)
+            best = int(np.nan_to_num(target.score(x + trials).total, nan=-np.inf).argmax())
+            return trials[best][None], np.array([shaped and best == 0])
+
+        return Quadratic(-heights[:1], advance)
+
+    (x,) = minimise(model, guess.centre[None], MOST_STEPS)
+    whole = np.zeros((covariance.shared, covariance.shared))
+    whole[np.ix_(order, order)], whole[np.ix_(~moving, ~moving)] = root, rest
+    covariance = replace(covariance, shared_root=whole)
+    return Gaussian(x, covariance, float(height + covariance.log_volume()))

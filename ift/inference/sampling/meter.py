@@ -1,0 +1,56 @@
+"""What a sampler has spent, and when it must stop."""
+
+import numpy as np
+
+from ift.arrays import Floats
+from ift.inference.hooks import Progress
+from ift.inference.sampling import Scores, Target
+from ift.inference.sampling.tuning import SAMPLING
+
+
+class Meter:
+    """Scores points for a sampler. `span` is the sampler's part of the whole fit, for the progress shown."""
+
+    def __init__(
+        self, target: Target, wanted: int, progress: Progress, span: tuple[float, float] = (0, 1)
+    ) -> None:
+        self.target, self.wanted, self.progress, self.span = target, wanted, progress, span
+        self.points, self.unsure, self.work = 0, 0, 0.0
+
+    @property
+    def cost(self) -> float:
+        """Of one point."""
+        return max(self.work, 1e-9) / max(self.points, 1)
+
+    @property
+    def budget(self) -> float:
+        return max(self.wanted, 1000) * max(SAMPLING.seconds_a_draw, SAMPLING.points_a_draw * self.cost)
+
+    @property
+    def over(self) -> bool:
+        return self.work >= self.budget or self.progress.expired()
+
+    def report(self, stage: str, work_left: float) -> None:
+        share = self.work / min(self.work + work_left, max(self.budget, self.work))
+        self.progress(stage, self.span[0] + share * (self.span[1] - self.span[0]))
+
+    def score(self, x: Floats) -> Scores:
+        scores = self.target.score(x)
+        self.points, self.work = self.points + len(x), self.work + float(scores.work.sum())
+        self.unsure += int(scores.unsure.sum())
+        return scores
+
+    def gradient(self, x: Floats) -> Floats:
+        """Each direction costs about as much as a score."""
+        directions = 1 + self.target.layout.leading + self.target.layout.own
+        self.points, self.work = (
+            self.points + len(x) * directions,
+            self.work + self.cost * len(x) * directions,
+        )
+        return self.target.gradient(x)
+
+    def most_at_once(self) -> int:
+        batch = self.target.batch
+        return batch * int(
+            np.clip(SAMPLING.slice_seconds / self.cost // batch, 1, 1000) if self.points else 2
+        )
