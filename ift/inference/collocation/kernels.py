@@ -137,7 +137,7 @@ class UnknownKernels:
         self.model, subject = model, (model.signature,)
         unknowns = len(model.unknowns)
         shapes = [(unknowns,), (model.known_size,)]
-        self.plain = Kernel(subject, self._plain, shapes, 1, 128)
+        self.plain = Kernel(subject, self._plain, shapes, 1, 256)
         self.joint = Kernel(subject, self._joint, shapes, 8 * unknowns**2 + 1, 16)
 
     def _plain(self, u: Array, known: Array) -> tuple[Array, Array, Array]:

@@ -23,7 +23,7 @@ from ift.inference.marginals.anchors import Anchor, nearest, predicted
 from ift.inference.marginals.coordinates import Coordinates
 from ift.inference.marginals.discrepancy import Windows
 from ift.inference.marginals.tuning import MARGINAL
-from ift.inference.numerics.batches import map_batches
+from ift.inference.numerics.batches import halved, map_batches
 from ift.inference.posterior import Discrepancy
 from ift.inference.sampling import Draws, Layout, Scores
 
@@ -45,7 +45,7 @@ class LaplaceMarginal:
 
     @property
     def batch(self) -> int:
-        return 2 * LANES if self.solver.in_lanes else 16
+        return 4 * LANES if self.solver.in_lanes else 16
 
     @property
     def layout(self) -> Layout:
@@ -73,8 +73,9 @@ class LaplaceMarginal:
         """Jobs are as large as memory allows, so that the slow draws of each can be solved together."""
         if not self.solver.in_lanes:
             return map_batches(work, count, min(self.solves_a_batch, max(count // 2, 4)))
-        room = MARGINAL.job_numbers // (LANES * math.prod(self.mesh.path_shape))
-        return map_batches(work, count, LANES * int(max(min(math.ceil(count / 2 / LANES), room), 1)))
+        return map_batches(
+            work, count, halved(count, LANES, MARGINAL.job_numbers / math.prod(self.mesh.path_shape))
+        )
 
     def score(self, x: Floats) -> Scores:
         """The latent draws are the first knots. Their seed is the points', so that a score repeats."""

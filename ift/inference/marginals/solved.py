@@ -11,6 +11,7 @@ from ift.inference.collocation.system import linearise_unknowns
 from ift.inference.marginals import Realisation, movement
 from ift.inference.marginals.coordinates import Coordinates
 from ift.inference.marginals.tuning import MARGINAL
+from ift.inference.numerics.batches import halved, map_batches
 from ift.inference.sampling import Draws, Layout, Scores
 from ift.inference.solver.flow import SOLVER_LANES, Flow, Solution
 from ift.inference.solver.sensitivities import slopes
@@ -23,7 +24,7 @@ class SolvedMarginal:
     most_steps: float
     usual_steps: float = np.inf  # enough for most of the posterior
     stiff: bool = False
-    batch: int = 2 * SOLVER_LANES
+    batch: int = 4 * SOLVER_LANES
 
     @property
     def layout(self) -> Layout:
@@ -48,7 +49,7 @@ class SolvedMarginal:
 
     def _solve(self, flow: Flow, values: Floats, start: Floats, keep_paths: bool) -> Solution:
         """A batch waits for its slowest draw, so the slow ones are set aside and solved together."""
-        brief = min(self.usual_steps, self.most_steps) if len(values) > self.batch else self.most_steps
+        brief = min(self.usual_steps, self.most_steps) if len(values) > 2 * SOLVER_LANES else self.most_steps
         solution = flow.solve(values, start, self.tolerance, brief, keep_paths, stiff=self.stiff)
         if (
             brief < self.most_steps
@@ -57,17 +58,19 @@ class SolvedMarginal:
             again = flow.solve(
                 values[slow], start[slow], self.tolerance, self.most_steps, keep_paths, stiff=self.stiff
             )
+            again.waited[:] += brief
             for whole, part in zip(solution, again, strict=True):
                 whole[slow] = part
         return solution
 
     def score(self, x: Floats) -> Scores:
-        (terms, solutions), states = self.solve(x), len(self.coordinates.model.states)
-        steps = np.sum([solution.steps + MARGINAL.call_elements for solution in solutions], axis=0)
-        work = MARGINAL.state_seconds * steps * (states + 2) * (1 + self.stiff * states / 2)
-        return Scores(
-            terms, np.zeros((len(x), self.coordinates.groups, 0)), np.isnan(terms).any(axis=1), work
-        )
+        def part(rows: slice) -> Scores:
+            (terms, solutions), states = self.solve(x[rows]), len(self.coordinates.model.states)
+            steps = np.sum([solution.waited + MARGINAL.call_elements for solution in solutions], axis=0)
+            work = MARGINAL.state_seconds * steps * (states + 2) * (1 + self.stiff * states / 2)
+            return Scores(terms, np.zeros((*terms[:, 1:].shape, 0)), np.isnan(terms).any(axis=1), work)
+
+        return Scores(*map_batches(part, len(x), halved(len(x), SOLVER_LANES, MARGINAL.job_draws)))
 
     def gradient(self, x: Floats) -> Floats:
         """By forward differentiation of the solver's steps, which cannot feel where a sharp switch falls."""

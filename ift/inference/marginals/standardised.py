@@ -18,6 +18,7 @@ from ift.inference.collocation.system import linearise_unknowns
 from ift.inference.marginals import Marginal
 from ift.inference.marginals.tuning import MARGINAL
 from ift.inference.numerics.arrow import Arrow
+from ift.inference.numerics.batches import halved, map_batches
 from ift.inference.numerics.itemwise import Kernel
 from ift.inference.numerics.lanes import cholesky, eliminate, product
 from ift.inference.sampling import Gaussian, Layout, Scores
@@ -100,10 +101,13 @@ class Standardised:
         return np.hstack([y[:, : self.layout.leading], own.reshape(len(y), -1)]), volume
 
     def score(self, y: Floats) -> Scores:
-        x, volume = self.points(y)
-        scores = self.marginal.score(x)
-        scores.terms[:, 1:] += volume
-        return scores
+        def part(rows: slice) -> Scores:
+            x, volume = self.points(y[rows])
+            scores = self.marginal.score(x)
+            scores.terms[:, 1:] += volume
+            return scores
+
+        return Scores(*map_batches(part, len(y), halved(len(y), self.batch // 2, 2 * self.batch)))
 
     def gradient(self, y: Floats) -> Floats:
         (x, volume), count = self.points(y), self.layout.leading

@@ -18,6 +18,7 @@ class MarginalTuning:
     nudge: float = 1e-3  # sd: small enough to be linear, and large enough to outlast a determinant's rounding
     trusted_steps: tuple[float, ...] = (0.1, 0.03, 0.01, 0.003)  # in scaled units, the boldest first
     haste: float = 0.04  # nats that trusting a step may cost; well inside what the resolution check allows
+    job_draws: int = 1024  # of the solver: enough for the slow ones among them to fill its lanes
     job_numbers: float = 1e6  # in the paths of one thread's points
     spare_steps: int = 5000  # of the solver, for fast changes that a mesh does not show
     steps_an_element: int = 100  # beyond this the ODE is stiff, and an implicit solver is cheaper

@@ -13,8 +13,9 @@ import jax
 from ift.inference.numerics.batches import thread_pool
 from ift.precision import jax_settings
 
-# XLA's older code generator takes half as long on kernels this small, and they run as fast.
-QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# XLA's older code generator takes half as long on kernels this small, and they run as fast. Where the
+# processor has wide vectors, they take a third off exp and log.
+QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_prefer_vector_width": 512}
 # XLA hands products and sums to a library, and will not fuse a loop that calls one. Ours are tiny.
 OWN_PRODUCTS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 

@@ -12,6 +12,7 @@ from ift.arrays import Floats
 from ift.inference.sampling import Draws
 from ift.inference.sampling.convergence import convergence
 from ift.inference.sampling.moves import Move, Walkers
+from ift.inference.sampling.tails import boost
 from ift.inference.sampling.tuning import SAMPLING
 
 MOST_HISTORY = 6000  # draws that moves are fitted to
@@ -72,13 +73,14 @@ def run_chains(walkers: Walkers, wanted: int) -> Draws | None:
     while True:
         if not walkers.regroup():
             return None
-        began, phase, latent = meter.work, [], []
+        began, phase, latent, heights = meter.work, [], [], []
         planned, shortfall, r_hat, worth = length, np.inf, 99.0, 0.0
         while len(phase) < planned and not (phase and meter.over):
             while len(phase) < planned and not (phase and meter.over):
                 _sweep(walkers, kinds, len(phase))
                 phase.append(walkers.x.copy())
                 latent.append(walkers.latent.copy())
+                heights.append(walkers.terms.sum(axis=1))
                 sweeps_left = max(planned, SAMPLING.shortest_judged * 2) - len(phase)
                 meter.report("Sampling by Markov chains", (meter.work - began) / len(phase) * sweeps_left)
             if length >= SAMPLING.shortest_judged or meter.over:
@@ -91,11 +93,13 @@ def run_chains(walkers: Walkers, wanted: int) -> Draws | None:
             best = shortfall, _kept(walkers, phase, latent, wanted, {"effective_size": worth, "r_hat": r_hat})
         if shortfall <= 1 or meter.over:
             return best[1]._replace(diagnostics=best[1].diagnostics | {"evaluations": meter.points})
-        history = np.concatenate(phase[len(phase) // 3 :])
-        walkers.history = history = history[rng.permutation(len(history))[:MOST_HISTORY]]
-        walkers.proposal = walkers.proposal.refitted(
-            history, np.ones(len(history)), max(worth, len(history) / 8), rng
-        )
+        kept = slice(len(phase) // 3, None)
+        chosen = rng.permutation(len(phase[kept]) * len(walkers.x))[:MOST_HISTORY]
+        walkers.history = history = np.concatenate(phase[kept])[chosen]
+        # Chains stick where the proposal falls short, so those places get more say in its next fit.
+        log_weights = np.concatenate(heights[kept])[chosen] - walkers.proposal.log_density(history)
+        emphasis = np.exp(boost(log_weights - np.median(log_weights)) / 2 * (not layout.groups))
+        walkers.proposal = walkers.proposal.refitted(history, emphasis, max(worth, len(history) / 8), rng)
         meter.target = meter.target.near(walkers.proposal.centres)
         if kinds:
             _share_out(kinds, history[:, : layout.leading].var(axis=0))

@@ -12,6 +12,7 @@ from ift.inference.sampling import Draws, Scores
 from ift.inference.sampling.grouped import GroupedProposal
 from ift.inference.sampling.meter import Meter
 from ift.inference.sampling.mixture import log_sum
+from ift.inference.sampling.tails import probe_tails
 from ift.inference.sampling.tuning import SAMPLING
 from ift.inference.sampling.weights import effective_size, normalised, pareto_k, resample, tempered
 
@@ -25,6 +26,11 @@ class Round(NamedTuple):
     @property
     def weights(self) -> Floats:
         return normalised(self.scores.total - self.log_proposal)
+
+    @property
+    def log_mass(self) -> float:
+        log_weights = np.nan_to_num(self.scores.total - self.log_proposal, nan=-np.inf, neginf=-np.inf)
+        return float(log_sum(log_weights) - np.log(len(self.x)))
 
 
 class Attempt(NamedTuple):
@@ -75,7 +81,7 @@ def importance_sample(meter: Meter, proposal: GroupedProposal, rng: np.random.Ge
         # Harder posteriors hide more in their tails, so where draws are cheap they get more.
         cheap = number > 0 and meter.cost < SAMPLING.cheap and not layout.groups
         pilot = max(256, 20 * layout.leading) * (2 * min(2**number, 8) if cheap else min(1 + number, 4))
-        goal = meter.wanted * (min(number, 2) if cheap else 1)
+        goal = meter.wanted * (2 if cheap else 1)
         rounds.append(last := _round(meter, proposal, pilot, goal, bar, rng))
         if not (weights := last.weights).any():
             break
@@ -84,20 +90,28 @@ def importance_sample(meter: Meter, proposal: GroupedProposal, rng: np.random.Ge
         draws = _draws(meter, last, flattened, 2 * goal, rng)
         best = draws if best is None or worth > best.diagnostics["effective_size"] else best
         sound = worth >= goal and draws.diagnostics["k_hat"] < SAMPLING.worst_k_hat
-        if sound and not proposal.leading.outgrown_by(last.x[:, : layout.leading], weights):
-            # Chains walk into tails that weights cannot see.
-            return Attempt(draws, proposal, number < SAMPLING.ridged or not cheap)
-        if meter.over or (
-            number >= SAMPLING.patience and draws.diagnostics["failed_share"] > SAMPLING.riddled
-        ):
-            return Attempt(best, proposal, True)
+        riddled = number >= SAMPLING.patience and draws.diagnostics["failed_share"] > SAMPLING.riddled
+        if meter.over or riddled or (sound and worth > SAMPLING.plain_efficiency * len(last.x)):
+            return Attempt(draws if sound else best, proposal, True)
+        if layout.groups and worth < SAMPLING.hopeless * len(last.x):
+            return Attempt(None, proposal, False)
         pooled = np.vstack([one.x for one in rounds])
         mixed = log_sum(np.stack([one.proposal.log_density(pooled) + np.log(len(one.x)) for one in rounds]))
         weights = tempered(np.concatenate([one.scores.total for one in rounds]) - mixed, least)
-        if layout.groups and worth < SAMPLING.hopeless * len(last.x):
-            return Attempt(None, proposal, False) if not meter.over else Attempt(best, proposal, True)
-        proposal = proposal.refitted(pooled, weights, effective_size(weights), rng)
+        weights *= effective_size(weights)
+        if sound or (cheap and worth >= least):
+            probe = probe_tails(meter, proposal, last.log_mass, draws.x, rng)
+            draws.diagnostics.update(
+                tail_effective_size=probe.efficiency * len(last.x), evaluations=meter.points
+            )
+            if sound and probe.efficiency * len(last.x) >= meter.wanted:
+                return Attempt(draws, proposal, True)
+            share = min(weights.sum(), SAMPLING.probe_worth * len(probe.x))
+            pooled = np.vstack([pooled, probe.x])
+            weights = share * np.append(weights / weights.sum(), probe.emphasis / probe.emphasis.sum())
+        proposal = proposal.refitted(pooled, weights, weights.sum(), rng)
         meter.target = meter.target.near(proposal.centres)
-        if number >= SAMPLING.patience and worth < SAMPLING.hopeless * len(last.x):
+        hopeless = number >= SAMPLING.patience and worth < SAMPLING.hopeless * len(last.x)
+        if hopeless or meter.work > SAMPLING.weights_share * meter.budget:
             break
     return Attempt(best, proposal, False)

@@ -12,7 +12,6 @@ from ift.inference.sampling.transport import Transport
 MOST_FITTED = 3000  # draws
 SCOUT_SHARE, SCOUT_REACH, SCOUT_SLACK = 0.2, 1.6, 0.3
 FIRST_SHARE = 0.25
-MOST_GROWTH = 1.25  # in a standard deviation
 
 
 def _log_density(mixture: Mixture, transport: Transport, x: Floats) -> Floats:
@@ -107,13 +106,3 @@ class Proposal:
             self.mixture if len(self.mixture.shares) > 1 and not self.transport.shifts.size else None
         )
         return Proposal(mixture, transport, (at_peak, covariance), first)
-
-    def outgrown_by(self, x: Floats, weights: Floats) -> bool:
-        """Whether new draws, with weights that sum to 1, spread clearly wider than those it was fitted to.
-
-        Then each fit is still reaching further along a ridge, however even the weights may look.
-        """
-        if self.covariances is None or not self.transport.shifts.size:
-            return False
-        variance = weights @ (x - weights @ x) ** 2
-        return bool(np.any(variance > MOST_GROWTH**2 * np.diag(self.covariances[1])))

@@ -24,7 +24,7 @@ from ift.inference.solver.steppers import Slope, Stepper, dormand_prince, rosenb
 from ift.inference.timeline.legs import Leg, leg_size
 from ift.model.model import Model
 
-SOLVER_LANES = 64  # draws a call
+SOLVER_LANES = 32  # draws a call
 LEGS = 256  # stretches of time a call
 SMALLEST_STEP = 1e-9  # of a leg; lets a state leave exactly zero, where relative error means nothing
 
@@ -47,6 +47,7 @@ class Solution(NamedTuple):
     paths: Floats  # (draws, kept legs, states)
     log_likelihood: Floats  # (draws,) NaN where the solve failed
     steps: Floats  # (draws,)
+    waited: Floats  # (draws,) the steps of the slowest draw beside each
 
 
 def _advance(stepper: Stepper, slope: Slope, lanes: Lanes, length: Array, log: Array, limits: Array) -> Lanes:
@@ -185,7 +186,12 @@ class Flow:
             failed = ~np.isfinite(np.asarray(state.z)).all(axis=0)
             log_likelihood = np.where(failed, np.nan, np.asarray(state.log_likelihood))
             steps = np.asarray(state.steps_taken)
-            return Solution(np.concatenate(pieces).transpose(2, 0, 1), log_likelihood[:count], steps[:count])
+            return Solution(
+                np.concatenate(pieces).transpose(2, 0, 1),
+                log_likelihood[:count],
+                steps[:count],
+                np.full(count, steps.max()),
+            )
 
         return Solution(*map_batches(solve_batch, len(values), SOLVER_LANES))
 
