@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from ift import Result
 from ift.arrays import Floats
 from ift.data.simulate import simulate
 from ift.model.builtin import builtin_model
+from ift.model.model import Model
 from ift.model.reader import read_model
 
 SPARE_SEEDS = 10_000  # begin here, beyond those of any batch
@@ -31,20 +31,32 @@ ESTIMATES: dict[str, Callable[[Floats], Any]] = {
 
 
 def score(batch: Batch, seed: int) -> dict[str, Any]:
+    stand_in = _seed_with_data(batch, seed)
+    return _score(batch, stand_in) | {"seed": seed, "replaced": stand_in != seed}
+
+
+def _model(batch: Batch) -> Model:
+    return read_model(builtin_model(batch.model) if isinstance(batch.model, str) else batch.model)
+
+
+def _seed_with_data(batch: Batch, seed: int) -> int:
     """Process noise can blow the true path up. There are then no data to fit, and another seed stands in."""
-    for stand_in in (seed, seed + SPARE_SEEDS):
-        with suppress(ift.InputError):
-            return _score(batch, stand_in) | {"seed": seed, "replaced": stand_in != seed}
-    return _score(batch, seed + 2 * SPARE_SEEDS) | {"seed": seed, "replaced": True}
+    model, refusal = _model(batch), None
+    for stand_in in (seed, seed + SPARE_SEEDS, seed + 2 * SPARE_SEEDS):
+        try:
+            simulate(model, stand_in, batch.options.get("T"), overrides=batch.options.get("truth"))
+        except ift.InputError as error:
+            refusal = error
+        else:
+            return stand_in
+    raise RuntimeError(f"neither seed {seed} nor its stand-ins can be simulated") from refusal
 
 
 def _score(batch: Batch, seed: int) -> dict[str, Any]:
     started = time.perf_counter()
     try:
         result = ift.fit(batch.model, seed=seed, **batch.options)
-    except ift.InputError:
-        raise
-    except Exception as error:  # a crash is a result of the study too
+    except Exception as error:  # a crash or a refusal is a result of the study too
         return {"status": "failed", "warnings": [f"{type(error).__name__}: {error}"]}
     assert result.truth is not None
     true, error_found = result.truth.parameters | result.truth.initial, result.posterior.model_error
@@ -79,8 +91,7 @@ def _trajectory_error(batch: Batch, result: Result, estimate: Callable[[Floats],
     """Each state's RMSE at the sampling times, for the ODE solved by SciPy from point estimates."""
     if not batch.solved_back:
         return None
-    model = read_model(builtin_model(batch.model) if isinstance(batch.model, str) else batch.model)
-    span = batch.options.get("T")
+    model, span = _model(batch), batch.options.get("T")
     estimates = {name: float(estimate(draws)) for name, draws in result.draws.items()}
     (table, true), (_, solved) = (simulate(model, 0, span, overrides=values) for values in ({}, estimates))
     sampled = np.isin(true.times, table.iloc[:, 0])

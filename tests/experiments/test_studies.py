@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import ift
 from experiments.studies.designs import BATCHES
 from experiments.studies.scoring import ESTIMATES, score
 from experiments.studies.table import coverage, markdown, right_mode
@@ -44,3 +45,13 @@ def test_a_seed_whose_true_path_blows_up_is_replaced_and_counted():
     scored = score(BATCHES["shaken_inf"], 49)
     assert scored["seed"] == 49
     assert "seeds replaced because the true path blew up: 1" in markdown({"batch": [scored]})
+
+
+def test_a_fit_that_refuses_its_data_is_a_failure_and_keeps_its_seed(monkeypatch):
+    def refuse(*_, **__):
+        raise ift.InputError("unreadable")
+
+    monkeypatch.setattr(ift, "fit", refuse)
+    scored = score(BATCHES["lotka3"], 0)
+    assert (scored["status"], scored["replaced"]) == ("failed", False)
+    assert scored["warnings"] == ["InputError: unreadable"]
