@@ -9,31 +9,59 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
 from experiments.studies.designs import BATCHES
+from experiments.studies.generated import study
+from experiments.studies.generated import table as generated_table
+from experiments.studies.generated.problems import COUNT, FAMILIES
 from experiments.studies.scoring import score
 from experiments.studies.table import Scores, markdown
+
+GENERATED = "generated"
+NAMES = (*BATCHES, GENERATED)
 
 
 def saved(path: Path) -> Scores:
     return [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
 
 
-def main() -> None:
+def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.studies", description=__doc__)
-    parser.add_argument("only", nargs="?", default=",".join(BATCHES), help="batches, separated by commas")
+    parser.add_argument("only", nargs="?", default=",".join(NAMES), help="batches, separated by commas")
     parser.add_argument("--share", type=float, default=1.0, help="of each batch's data sets")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--out", type=Path, default=Path("outputs/studies"))
-    arguments = parser.parse_args()
+    generated = parser.add_argument_group("the generated problems")
+    generated.add_argument("--first", type=int, default=0, help="the first seed")
+    generated.add_argument("--count", type=int, default=COUNT, help="of seeds")
+    generated.add_argument("--family", default="", help="keep only the seeds of these, separated by commas")
+    generated.add_argument("--limit", type=float, default=120, help="seconds after which a fit is killed")
+    arguments = parser.parse_args(words)
     names = [name for name in arguments.only.split(",") if name != "none"]
-    if unknown := set(names) - set(BATCHES):
-        parser.error(f"no batch named {', '.join(sorted(unknown))}; there are {', '.join(BATCHES)}")
+    families = [name for name in arguments.family.split(",") if name]
+    for what, given, known in (("batch", names, NAMES), ("family", families, FAMILIES)):
+        if unknown := set(given) - set(known):
+            parser.error(f"no {what} named {', '.join(sorted(unknown))}; there are {', '.join(known)}")
+    if min(arguments.workers, arguments.count, arguments.limit) <= 0 or arguments.first < 0:
+        parser.error("--workers, --count and --limit must be positive, and --first must not be negative")
     arguments.out.mkdir(parents=True, exist_ok=True)
-    files = {name: arguments.out / f"{name}.jsonl" for name in BATCHES}
-    pool = ProcessPoolExecutor(arguments.workers, multiprocessing.get_context("spawn"))
+    files = {name: arguments.out / f"{name}.jsonl" for name in NAMES}
+    seeds = study.chosen_seeds(arguments.first, math.ceil(arguments.share * arguments.count), families)
+
+    run_batches([name for name in names if name in BATCHES], files, arguments.share, arguments.workers)
+    if GENERATED in names:
+        study.run(files[GENERATED], seeds, arguments.workers, arguments.limit)
+    table = markdown({name: saved(files[name]) for name in BATCHES if files[name].exists()})
+    if records := study.kept(files[GENERATED], seeds):
+        table += "\n" * bool(table) + generated_table.markdown(records)
+    (arguments.out / "table.md").write_text(table)
+    print("\n" + table)
+
+
+def run_batches(names: list[str], files: dict[str, Path], share: float, workers: int) -> None:
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"))
     try:
         jobs = {}
         for name in names:
-            seeds = set(range(math.ceil(arguments.share * BATCHES[name].count)))
+            seeds = set(range(math.ceil(share * BATCHES[name].count)))
             for seed in sorted(seeds - {one["seed"] for one in saved(files[name])}):
                 jobs[pool.submit(score, BATCHES[name], seed)] = name
         for number, job in enumerate(as_completed(jobs), 1):
@@ -42,9 +70,6 @@ def main() -> None:
             print(f"{number} of {len(jobs)} fits", end="\r", flush=True)
     finally:
         pool.shutdown(cancel_futures=True)  # an error must not wait for every other fit
-    table = markdown({name: saved(path) for name, path in files.items() if path.exists()})
-    (arguments.out / "table.md").write_text(table)
-    print("\n" + table)
 
 
 if __name__ == "__main__":

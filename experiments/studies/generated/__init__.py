@@ -1,0 +1,1 @@
+"""Fits at the defaults of many generated problems, of the kinds that users write."""
