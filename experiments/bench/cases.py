@@ -29,6 +29,7 @@ class Case:
 
 LYNX_HARE = Case("lynx-hare", "lynx_hare", simulated=False)
 FITZHUGH_NAGUMO = Case("FitzHugh-Nagumo", "fitzhugh_nagumo")
+HES1 = Case("Hes1", "hes1")
 
 
 def lotka3(length: int) -> Case:
@@ -51,6 +52,37 @@ def enzyme_runs(folder: Path, count: int) -> Case:
         },
     }
     return Case(f"{count:,} experiments", _saved(folder / f"enzyme_{count}.yaml", model))
+
+
+def population(folder: Path, subjects: int = 12) -> Case:
+    """Like the theophylline study: a dose, an absorption rate and a clearance for each subject."""
+    model = {
+        "experiment": "subject",
+        "covariates": ["dose"],
+        "parameters": {
+            "log_ke": "normal(-2, 2)",
+            "log_ka": "normal(0, 2)",
+            "log_cl": "normal(-3, 2)",
+            "tau_ka": "half_normal(1)",
+            "tau_cl": "half_normal(1)",
+            "sigma": "half_normal(2)",
+            "ka": {"prior": "lognormal(log_ka, tau_ka)", "per_experiment": True},
+            "cl": {"prior": "lognormal(log_cl, tau_cl)", "per_experiment": True},
+        },
+        "states": {"A": {"initial": "dose"}, "C": {"initial": 0}},
+        "equations": {"A": "-ka * A", "C": "ka * A * exp(log_ke) / cl - exp(log_ke) * C"},
+        "observations": {"conc": "normal(C, sigma)"},
+        "simulate": {
+            "parameters": {
+                **{"log_ke": -2.45, "log_ka": 0.45, "log_cl": -3.2},
+                **{"tau_ka": 0.65, "tau_cl": 0.17, "sigma": 0.7},
+            },
+            "experiments": subjects,
+            "covariates": {"dose": np.linspace(3.1, 5.9, subjects).round(2).tolist()},
+            "times": [0, 0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24],
+        },
+    }
+    return Case(f"oral doses, {subjects} subjects", _saved(folder / f"population_{subjects}.yaml", model))
 
 
 def lorenz96(folder: Path, states: int, forcings: int = 1, times: int = 200) -> Case:

@@ -87,7 +87,7 @@ class Bench:
         process, found = self._work(case, options, task)
         if not found:
             return process, {}
-        return Outcome(**found["outcome"] | {"peak_megabytes": process.peak_megabytes}), found["truth"]
+        return Outcome(**found["outcome"] | {"peak_megabytes": process.peak_megabytes}), found["truth"] or {}
 
     def _work(self, case: Case, options: Options, task: str, **more: Any) -> tuple[Outcome, dict[str, Any]]:
         """The worker's process, and what it found; nothing if it failed."""

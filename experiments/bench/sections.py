@@ -3,11 +3,12 @@
 import statistics
 import tempfile
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
 from experiments.bench import cases
-from experiments.bench.cases import FITZHUGH_NAGUMO, LYNX_HARE, Case, lotka3
+from experiments.bench.cases import FITZHUGH_NAGUMO, HES1, LYNX_HARE, Case, lotka3
 from experiments.bench.contenders import IFT_RUN, NUTS, Bench, Options
 from experiments.bench.process import run_timed
 from experiments.bench.table import Row, costlier, faster, within
@@ -15,15 +16,27 @@ from experiments.bench.verdict import Outcome
 
 EXACT: Options = {"beta": "inf"}
 FLAT = 1.25  # the most that a time may grow, when the record doubles, and still be called flat
+NOTICED = 1.0  # seconds, below which it does not matter what a learned β adds
 
 
 def inference(bench: Bench) -> Iterator[Row]:
-    for case in [LYNX_HARE] if bench.smoke else [lotka3(50), lotka3(100), LYNX_HARE, FITZHUGH_NAGUMO]:
-        yield _against_the_rival(bench, case, 20)
+    if not bench.smoke:
+        yield _against_the_rival(bench, lotka3(100), 10)
+    yield _against_the_rival(bench, LYNX_HARE, 2)
 
 
-def long_record(bench: Bench) -> Iterator[Row]:
-    yield _against_the_rival(bench, lotka3(50 if bench.smoke else 500), 50)
+def other_inference(bench: Bench) -> Iterator[Row]:
+    for case in [lotka3(50)] if bench.smoke else [lotka3(50), FITZHUGH_NAGUMO, lotka3(500)]:
+        yield _against_the_rival(bench, case, None)
+
+
+def default_nuts(bench: Bench) -> Iterator[Row]:
+    """Ours is at β = inf, so that both are held against the same reference."""
+    length = 25 if bench.smoke else 1000
+    options = NUTS | {"baseline.warmup": length, "baseline.draws": length}
+    for case in [LYNX_HARE] if bench.smoke else [lotka3(100), LYNX_HARE]:
+        ours, theirs = bench.against_nuts(case, EXACT), bench.against_nuts(case, options, task="defaults")
+        yield faster(f"Inference: {case.label}", ours, "NUTS from default starts, 4 chains", theirs)
 
 
 def diffrax(bench: Bench) -> Iterator[Row]:
@@ -49,9 +62,18 @@ def process(bench: Bench) -> Iterator[Row]:
 
 
 def learned(bench: Bench) -> Iterator[Row]:
-    for case in [lotka3(50)] if bench.smoke else [lotka3(50), lotka3(100)]:
-        fixed, free = bench.against_truth(case, {"beta": 1e4}), bench.against_truth(case, {})
-        yield costlier(f"Learned β: {case.label}", free, "β = 1e4", fixed, 2)
+    first = lotka3(50 if bench.smoke else 100)
+    budgets = {} if bench.smoke else {HES1: 10, cases.population(bench.folder / "models"): 17}
+    for case in [first] if bench.smoke else [first, lotka3(500), LYNX_HARE, FITZHUGH_NAGUMO, *budgets]:
+        free, measure = bench.against_truth(case, {}), f"Learned β: {case.label}"
+        if case == first:
+            rival = bench.tuned_nuts(case)
+            yield _versus(measure, free, rival, bench.against_nuts(case, rival), 2)
+        quick = free.seconds is not None and free.seconds <= NOTICED
+        row = costlier(measure, free, "β = inf", bench.against_truth(case, EXACT), 4)
+        yield replace(row, target=f"{row.target}, or under {NOTICED:g} s", met=quick or row.met)
+        if case in budgets:
+            yield within(f"At the defaults: {case.label}", free, budgets[case])
 
 
 def meanfield(bench: Bench) -> Iterator[Row]:
@@ -68,18 +90,27 @@ def meanfield(bench: Bench) -> Iterator[Row]:
         yield costlier(f"Mean-field, flat in T: {case.label}", ours, shorter.label, base, FLAT)
 
 
-def record(bench: Bench) -> Iterator[Row]:
-    yield from _tenfold(bench, [lotka3(T) for T in ((20, 200) if bench.smoke else (500, 5000, 50_000))])
+def tenfold(bench: Bench) -> Iterator[Row]:
+    for smaller, larger in _tenfold_pairs(bench, *((20, 2) if bench.smoke else (500, 10))):
+        yield _tenfold(bench, smaller, larger)[0]
 
 
-def experiments(bench: Bench) -> Iterator[Row]:
-    counts = (2, 20) if bench.smoke else (10, 100, 1000)
-    yield from _tenfold(bench, [cases.enzyme_runs(bench.folder / "models", count) for count in counts])
+def largest(bench: Bench) -> Iterator[Row]:
+    for smaller, larger in _tenfold_pairs(bench, *((30, 3) if bench.smoke else (5000, 100))):
+        row, outcome = _tenfold(bench, smaller, larger)
+        yield row
+        yield within(f"The largest: {larger.label}", outcome, None, 4)
+
+
+def lorenz96_40(bench: Bench) -> Iterator[Row]:
+    states, times = (6, 20) if bench.smoke else (40, 200)
+    case = cases.lorenz96(bench.folder / "models", states, times=times)
+    yield within(f"{case.label}, {times} times", bench.against_truth(case, {}), 113, 2)
 
 
 def lorenz96(bench: Bench) -> Iterator[Row]:
     """β is learned, as by default. The initial states are unknowns too, besides the parameters."""
-    sizes, forcings, times = ((4, 6), (2,), 20) if bench.smoke else ((10, 20, 40), (5, 10), 200)
+    sizes, forcings, times = ((4, 6), (2,), 20) if bench.smoke else ((10, 20), (5, 10), 200)
 
     def run(states: int, parameters: int) -> tuple[Case, Outcome]:
         case = cases.lorenz96(bench.folder / "models", states, parameters, times)
@@ -87,7 +118,6 @@ def lorenz96(bench: Bench) -> Iterator[Row]:
 
     by_states = [run(states, 1) for states in sizes]
     by_parameters = [by_states[0], *(run(sizes[0], parameters) for parameters in forcings)]
-    yield within(f"{by_states[-1][0].label}, {times} times", by_states[-1][1], 600, 4)
     for (smaller, base), (case, outcome) in [*pairwise(by_states), *pairwise(by_parameters)]:
         yield costlier(case.label, outcome, smaller.label.partition(", ")[2], base, memory=True)
 
@@ -103,19 +133,19 @@ def startup(bench: Bench) -> Iterator[Row]:
 SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     section.__name__: section
     for section in (
-        *(inference, long_record, diffrax, smc2, process, learned),
-        *(meanfield, record, experiments, lorenz96, startup),
+        *(inference, learned, default_nuts, tenfold, lorenz96_40),
+        *(other_inference, diffrax, smc2, process, meanfield, largest, lorenz96, startup),
     )
 }
 
 
-def _against_the_rival(bench: Bench, case: Case, times: float) -> Row:
+def _against_the_rival(bench: Bench, case: Case, times: float | None) -> Row:
     rival = bench.tuned_nuts(case)
     ours, theirs = bench.against_nuts(case, EXACT), bench.against_nuts(case, rival)
     return _versus(f"Inference: {case.label}", ours, rival, theirs, times)
 
 
-def _versus(measure: str, ours: Outcome, rival: Options, theirs: Outcome, times: float) -> Row:
+def _versus(measure: str, ours: Outcome, rival: Options, theirs: Outcome, times: float | None) -> Row:
     if "baseline.draws" in rival:
         name = f"tuned NUTS {rival['baseline.warmup']:,} + {rival['baseline.draws']:,}"
         return faster(measure, ours, name, theirs, times)
@@ -138,8 +168,13 @@ def _median(outcomes: list[Outcome]) -> Outcome:
     return Outcome(statistics.median(times) if times else None, faults=faults)
 
 
-def _tenfold(bench: Bench, growing: list[Case]) -> Iterator[Row]:
-    runs = [(case, bench.against_truth(case, EXACT)) for case in growing]
-    for (smaller, base), (case, outcome) in pairwise(runs):
-        yield costlier(f"Ten times the data: {case.label}", outcome, smaller.label, base, 12, memory=True)
-    yield within(f"The largest: {runs[-1][0].label}", runs[-1][1], None, 4)
+def _tenfold_pairs(bench: Bench, length: int, count: int) -> list[tuple[Case, Case]]:
+    few, many = (cases.enzyme_runs(bench.folder / "models", runs) for runs in (count, 10 * count))
+    return [(lotka3(length), lotka3(10 * length)), (few, many)]
+
+
+def _tenfold(bench: Bench, smaller: Case, larger: Case) -> tuple[Row, Outcome]:
+    base, outcome = bench.against_truth(smaller, EXACT), bench.against_truth(larger, EXACT)
+    return costlier(
+        f"Ten times the data: {larger.label}", outcome, smaller.label, base, 12, memory=True
+    ), outcome

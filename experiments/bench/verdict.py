@@ -40,8 +40,11 @@ def against_reference(outcome: Outcome, reference: Quantiles) -> list[str]:
 
 
 def against_truth(outcome: Outcome, truth: dict[str, float]) -> list[str]:
-    """With many unknowns the tolerance grows, so that a right posterior fails no more often than with few."""
-    tail = NormalDist().cdf(-TRUTH_TOLERANCE) * min(1, FEW_UNKNOWNS / len(truth))
+    """With many unknowns the tolerance grows, so that a right posterior fails no more often than with few.
+
+    Real data have no truth, which leaves the run's own checks.
+    """
+    tail = NormalDist().cdf(-TRUTH_TOLERANCE) * min(1, FEW_UNKNOWNS / max(len(truth), 1))
     tolerance = -NormalDist().inv_cdf(tail)
     faults = _own_faults(outcome)
     for name, value in truth.items():

@@ -38,6 +38,7 @@ TUNINGS = (
     Nuts(warmup=1000, target_accept=0.99),
 )
 LONGEST_TUNED_RUN = 20_000
+PATIENCE = 120.0  # seconds that NUTS gets from its default starts
 
 
 def measure(fit: Callable[[], Posterior], inputs: Inputs, repeat: bool = True) -> Outcome:
@@ -116,6 +117,10 @@ def work(job: dict[str, Any]) -> dict[str, Any]:
         fit = partial(fit_nuts, problem, settings.baseline, settings.seed, start=start)
         if job["task"] == "plain":
             fit = partial(plain_numpyro, problem, start, settings.baseline)
+        if job["task"] == "defaults":
+            from experiments.bench.default_nuts import sampler
+
+            fit = sampler(problem, start, settings.baseline, PATIENCE, SEED)
     else:
         method = chosen_guide(problem, settings) or chosen_baseline(problem, settings, inputs)
         assert method is not None

@@ -6,7 +6,8 @@ import sys
 import pytest
 
 from experiments.bench import __main__ as bench
-from experiments.bench import cases
+from experiments.bench import cases, sections
+from experiments.bench.contenders import NUTS, Bench
 from experiments.bench.process import run_timed
 from experiments.bench.table import Row, costlier, faster, render, within
 from experiments.bench.verdict import Outcome, against_reference, against_truth
@@ -74,3 +75,54 @@ def test_the_generated_models_have_the_stated_sizes(tmp_path):
     assert (len(ring.states), len(ring.observations), ring.shared) == (8, 4, 2)
     assert len(simulate(ring, 0)[0]) == 200
     assert simulate(read_model(cases.enzyme_runs(tmp_path, 3).model), 0)[0].run.nunique() == 3
+
+
+def test_the_population_has_eleven_samples_of_twelve_subjects(tmp_path):
+    table, truth = simulate(read_model(cases.population(tmp_path).model), 0)
+    assert (table.subject.nunique(), table.conc.count(), len(truth.parameters)) == (12, 132, 30)
+
+
+def test_without_a_truth_only_the_runs_own_checks_count():
+    assert not against_truth(Outcome(effective_size=1000), {})
+    assert against_truth(Outcome(warnings=["stuck"]), {}) == ["doubtful: stuck"]
+
+
+def rows_of(section, folder, learned=3.0, exact=0.5):
+    """A section's rows, with made-up times."""
+
+    class Pretended(Bench):
+        def against_truth(self, case, options):
+            return Outcome(exact if options else learned, 2100)
+
+        def against_nuts(self, case, options, task="time"):
+            faults = ["2 of 4 chains stuck"] * (task == "defaults")
+            return Outcome(4.0 if "baseline" in options else exact, faults=faults)
+
+        def tuned_nuts(self, case):
+            return NUTS | {"baseline.warmup": 50, "baseline.draws": 1000}
+
+    return list(section(Pretended(folder, 60, smoke=False)))
+
+
+@pytest.mark.parametrize(
+    ("section", "met"),
+    [
+        (sections.inference, [False, True]),
+        (sections.other_inference, [None] * 3),
+        (sections.learned, [False] * 6 + [True, False, True]),
+        (sections.tenfold, [True] * 2),
+        (sections.largest, [True] * 4),
+        (sections.lorenz96_40, [False]),
+    ],
+)
+def test_rows_are_held_to_their_targets(section, met, tmp_path):
+    assert [row.met for row in rows_of(section, tmp_path)] == met
+
+
+def test_a_learned_beta_may_cost_any_multiple_under_a_second(tmp_path):
+    assert all(row.met for row in rows_of(sections.learned, tmp_path, learned=0.9, exact=0.1))
+
+
+def test_stuck_chains_are_named_and_do_not_count(tmp_path):
+    text = render(rows_of(sections.default_nuts, tmp_path))
+    assert text.count("does not count") == text.count("2 of 4 chains stuck") == 2
