@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtri
 
+from ift.analysis.combinations import fixed_combinations
 from ift.data.experiment import labelled
 from ift.inference.posterior import Posterior
 from ift.inference.problem import Problem
@@ -17,11 +18,15 @@ MOST_NAMED = 12
 
 def annotate(problem: Problem, posterior: Posterior, seed: int) -> Posterior:
     """Name such unknowns in the diagnostics and the notes. Neither makes a correct posterior doubtful."""
+    if "cut_short" in posterior.diagnostics:  # unfinished draws do not show what the data say
+        return posterior
     model = problem.model
     values = posterior.values[:: max(len(posterior.values) // 1000, 1)]
     with np.errstate(all="ignore"):
         scores = ndtri(model.prior_position(values).clip(1e-15, 1 - 1e-15))
     centre, width = scores.mean(axis=0), scores.std(axis=0)
+    combinations = fixed_combinations(model, values, scores)
+    combined = {index for one in combinations for index in one.members}
     uninformed, conflicting = [], []
     for index, unknown in enumerate(model.unknowns):
         for place, run in enumerate(problem.experiments[: None if unknown.per_experiment else 1]):
@@ -29,12 +34,20 @@ def annotate(problem: Problem, posterior: Posterior, seed: int) -> Posterior:
             shift, spread = abs(centre[place, index]), width[place, index]
             # Where a prior has parents, the position in it stays vague however well the value is known.
             vague = spread > UNINFORMED_WIDTH and shift < UNINFORMED_SHIFT
-            if vague and not model.prior.priors[index].parents:
+            if vague and index not in combined and not model.prior.priors[index].parents:
                 uninformed.append(name)
             # If prior and data agree, the posterior mean has variance 1 − spread².
             if shift > CONFLICT * np.sqrt(max(1 - spread**2, 0.3)):
                 conflicting.append(name)
+    names = [unknown.name + "_initial" * (unknown.kind == "initial") for unknown in model.unknowns]
+    fixed = [one.text(names) for one in combinations]
     notes = []
+    if fixed:
+        notes.append(
+            f"The data fix {_listed(fixed)}, but hardly {_listed([names[i] for i in sorted(combined)])} "
+            "separately: those estimates lean on the priors. Report the combination, or make one of its "
+            "terms a constant."
+        )
     if uninformed:
         notes.append(f"The data say little about {_listed(uninformed)}: the posterior is close to the prior.")
     if conflicting:
@@ -42,7 +55,11 @@ def annotate(problem: Problem, posterior: Posterior, seed: int) -> Posterior:
             f"Prior and data conflict for {_listed(conflicting)}: the posterior lies far in the prior's "
             "tail. Check the prior and its units."
         )
-    diagnostics = posterior.diagnostics | {"uninformed": uninformed, "prior_conflict": conflicting}
+    diagnostics = posterior.diagnostics | {
+        "uninformed": uninformed,
+        "prior_conflict": conflicting,
+        "combinations": fixed,
+    }
     return replace(posterior, diagnostics=diagnostics, notes=(*posterior.notes, *notes))
 
 
