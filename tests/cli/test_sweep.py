@@ -81,5 +81,6 @@ def test_a_preset_may_be_a_sweep_and_the_command_line_wins(tmp_path, monkeypatch
         "hydra: {mode: MULTIRUN, sweeper: {params: {beta: '10,20', T: '1,2'}}}\n"
     )
     monkeypatch.setattr(composing, "CONF", conf)
+    monkeypatch.setattr("ift.cli.usage.CONF", conf)
     assert run_command(["experiment=mine", "T=3", "guide.steps=5", "--cfg"]) == 0
     assert capsys.readouterr().out.split() == ["beta=10", "beta=20"]
