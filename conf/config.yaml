@@ -12,6 +12,8 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
+max_seconds: null  # a time limit for each run
+
 hydra:
   output_subdir: null
   job:

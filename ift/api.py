@@ -14,22 +14,25 @@ import pandas as pd
 from ift.analysis.informed import annotate
 from ift.analysis.predict import predict
 from ift.errors import InferenceError, InputError
-from ift.inference.hooks import Progress
+from ift.inference.hooks import cut_short_warning
 from ift.inference.problem import Problem
 from ift.methods import Method, chosen_baseline, chosen_guide
 from ift.precision import TOO_LATE_TO_FUSE, jax_settings
 from ift.preparing import prepare
 from ift.report.check import Check, check_problem
-from ift.report.progress import shown_progress
+from ift.report.progress import EngineProgress, ProgressLine, watched
 from ift.result import Result, load_run, write_run
 from ift.runs import folder as run_folder
 from ift.runs.checkpoints import CheckpointFile, checkpoints_in
 from ift.runs.compiling import kernel_cache, timed
 from ift.runs.result import Inputs
+from ift.runs.stopping import Stop
 from ift.settings.run import Settings, settings_from
 
 ModelSource = str | os.PathLike[str] | Mapping[str, Any]
 DataSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | None
+
+FITTING_SHARE = 0.95  # of the progress shown; the rest is for predicting and writing
 
 
 @overload
@@ -44,24 +47,24 @@ def fit(model: ModelSource, data: DataSource = None, **options: Any) -> Result |
     `ift-run`, such as `beta=1e4` or `guide={"name": "meanfield", "steps": 5000}`, and `progress=True`.
     Nothing is saved unless `out` names a folder.
 
-    Raises InputError for bad input, and InferenceError when no posterior can be found.
+    Raises InputError for bad input, and InferenceError when no posterior can be found. The first Ctrl-C
+    ends the fit as `max_seconds` does, and is raised once the result is saved.
     """
     talk = bool(options.pop("progress", False))
     settings = settings_from(options)
-    with shown_progress(talk) as progress:
+    with watched(talk, Stop(settings.max_seconds)) as progress:
         return run(model, data, settings, progress)
 
 
 @jax_settings()
 @kernel_cache()
-def run(
-    model: ModelSource, data: DataSource, settings: Settings, progress: Progress, started: float | None = None
-) -> Result | Check:
-    started = started or time.perf_counter()
+def run(model: ModelSource, data: DataSource, settings: Settings, progress: ProgressLine) -> Result | Check:
+    started = progress.stop.started
     problem, inputs = prepare(model, data, settings)
     guide, baseline = chosen_guide(problem, settings), chosen_baseline(problem, settings, inputs)
     folder = None if settings.out is None else Path(settings.out).expanduser()
     if settings.check:
+        progress("Drawing paths from the prior", None)
         return check_problem(problem, inputs, settings, folder)
     if folder is None:
         result = _fit(problem, inputs, settings, guide, baseline, progress, None)
@@ -77,11 +80,17 @@ def run(
         except InferenceError as error:
             run_folder.record_failure(folder, str(error))
             raise
+        progress.begin(FITTING_SHARE, 1.0)
         progress("Writing the results", None)
         write_run(result, folder, settings.plots, started)
-        for path in checkpoints_in(folder):
-            path.unlink()
+        if not _cut_short(result):
+            for path in checkpoints_in(folder):
+                path.unlink()
     return result
+
+
+def _cut_short(result: Result) -> bool:
+    return "cut_short" in result.posterior.diagnostics
 
 
 def _matching_run(folder: Path, inputs: Inputs, settings: Settings) -> Result | None:
@@ -93,7 +102,8 @@ def _matching_run(folder: Path, inputs: Inputs, settings: Settings) -> Result | 
     present = set(run_folder.listed_files(folder))
     if manifest.get("fingerprint") == inputs.fingerprint and {*wanted, *manifest["files"]} <= present:
         with suppress(InputError):  # a damaged run is redone
-            return replace(load_run(folder), reused=True)
+            earlier = load_run(folder)
+            return None if _cut_short(earlier) else replace(earlier, reused=True)
     return None
 
 
@@ -103,17 +113,19 @@ def _fit(
     settings: Settings,
     guide: Method | None,
     baseline: Method | None,
-    progress: Progress,
+    progress: ProgressLine,
     folder: Path | None,
 ) -> Result:
-    def by(method: Method) -> Result:
+    def by(method: Method, low: float, high: float, then: str = "") -> Result:
+        progress.begin(low, high, then)
+        hook = EngineProgress(progress, inputs.description if method is (guide or baseline) else None)
         timing = {"compile": 0.0}
         checkpoints = None if folder is None else CheckpointFile(folder, method.name, inputs.fingerprint)
         with timed(timing, "inference"):
-            posterior = method.fit(settings.seed, progress, checkpoints)
+            posterior = method.fit(settings.seed, hook, checkpoints)
         if not np.isfinite(posterior.values).all():
             raise InferenceError(f"{method.name} gave draws that are not finite numbers.")
-        progress("Predicting", None)
+        progress("Predicting", 1.0)
         with timed(timing, "prediction"):
             posterior = annotate(problem, predict(problem, posterior, settings.seed), settings.seed)
         notes = list(posterior.notes)
@@ -128,13 +140,28 @@ def _fit(
 
     if guide is None:
         assert baseline is not None
-        alone = by(baseline)
+        alone = by(baseline, 0.0, FITTING_SHARE)
         return replace(alone, timing=dict(alone.timing), baseline=alone)
-    result = by(guide)
-    if baseline is not None:
-        try:
-            result.baseline = by(baseline)
-        except InferenceError as error:  # the fit itself is still worth having
-            warning = f"baseline={baseline.name} failed, so only the fit was kept. {error}"
-            result.posterior = replace(result.posterior, warnings=(*result.warnings, warning))
+    if baseline is None:
+        return by(guide, 0.0, FITTING_SHARE)
+    result, stage = by(guide, 0.0, FITTING_SHARE / 2, "the baseline"), f"baseline={baseline.name}"
+    if progress.stop.expired():
+        return _with_baseline_cut(result, stage, "no time was left for it, so it was skipped")
+    try:
+        result.baseline = by(baseline, FITTING_SHARE / 2, FITTING_SHARE)
+    except InferenceError as error:  # the fit itself is still worth having
+        warning = f"{stage} failed, so only the fit was kept. {error}"
+        result.posterior = replace(result.posterior, warnings=(*result.warnings, warning))
+        return result
+    if _cut_short(result.baseline):
+        return _with_baseline_cut(result, stage, "the fit is whole, but its baseline is not")
+    return result
+
+
+def _with_baseline_cut(result: Result, stage: str, how_far: str) -> Result:
+    result.posterior = replace(
+        result.posterior,
+        warnings=(*result.warnings, cut_short_warning(stage, how_far)),
+        diagnostics={"cut_short": stage} | result.posterior.diagnostics,
+    )
     return result

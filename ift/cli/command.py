@@ -7,11 +7,11 @@ import time
 from collections.abc import Sequence
 
 from ift.cli.arguments import Arguments, parse
-from ift.cli.job import BAD_INPUT, checked, run_job
+from ift.cli.job import BAD_INPUT, INTERRUPTED, checked, run_job
 from ift.cli.usage import usage
-from ift.errors import InputError
+from ift.errors import InferenceError, InputError
 
-INTERRUPTED, CLOSED_PIPE = 130, 141  # as a shell reports these signals
+CLOSED_PIPE = 141  # as a shell reports that signal
 
 
 def main() -> int:
@@ -51,8 +51,10 @@ def run_command(words: Sequence[str]) -> int:
     except InputError as error:
         print(f"ift-run: {error}", file=sys.stderr)
         return BAD_INPUT
-    except KeyboardInterrupt:
-        print("ift-run: interrupted.", file=sys.stderr)
+    except KeyboardInterrupt as interrupt:
+        cause = interrupt.__cause__
+        why = f" {cause}" if isinstance(cause, InputError | InferenceError) else ""
+        print(f"ift-run: interrupted.{why}", file=sys.stderr)
         return INTERRUPTED
 
 

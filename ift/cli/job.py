@@ -3,6 +3,7 @@
 import os
 import shlex
 import sys
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,6 +16,7 @@ from ift.settings.run import Settings, settings_from
 from ift.settings.values import unknown
 
 FAILED, BAD_INPUT = 1, 2
+INTERRUPTED = 130  # as a shell reports that signal
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ def checked(options: Mapping[str, Any]) -> tuple[dict[str, str], Settings]:
 
 def run_job(options: Mapping[str, Any], started: float | None = None, talk: bool = False) -> Outcome:
     try:
-        return _run(*checked(options), started, talk)
+        return _run(*checked(options), started or time.perf_counter(), talk)
     except InputError as error:
         return Outcome(BAD_INPUT, str(error))
     except InferenceError as error:
@@ -68,32 +70,40 @@ def run_job(options: Mapping[str, Any], started: float | None = None, talk: bool
         return Outcome(FAILED, f"Stopped by an unexpected {cause} (IFT_TRACEBACK=1 shows where).")
 
 
-def _run(sources: Mapping[str, str], settings: Settings, started: float | None, talk: bool) -> Outcome:
+def _run(sources: Mapping[str, str], settings: Settings, started: float, talk: bool) -> Outcome:
     from ift.api import run
     from ift.report.check import Check
-    from ift.report.progress import shown_progress
+    from ift.report.progress import watched
     from ift.runs.checkpoints import checkpoints_in
-    from ift.runs.folder import new_folder
+    from ift.runs.folder import is_finished, new_folder
+    from ift.runs.stopping import Stop
 
     model = sources.get("model") or Path(sources["model_file"])
     fresh = settings.out is None
     if fresh:
         settings = replace(settings, out=str(new_folder(Path("outputs"), Path(model).stem)))
     folder = Path(str(settings.out))
+    stop = Stop(settings.max_seconds, started)
     try:
-        with shown_progress(talk) as progress:
-            result = run(model, sources.get("data"), settings, progress, started)
-    except KeyboardInterrupt:
-        if checkpoints_in(folder):
-            print(
-                f"ift-run: to resume, repeat the command with {shlex.quote(f'out={folder}')}", file=sys.stderr
-            )
-        raise
+        with watched(talk, stop, _leave_at_once) as progress:
+            result = run(model, sources.get("data"), settings, progress)
+            progress.close()
+            if talk:  # within the block, whose end raises a first Ctrl-C
+                print(result)
     finally:
+        if talk and stop.expired() and checkpoints_in(folder):
+            words = shlex.quote(f"out={folder}") + " reuse=true" * (
+                is_finished(folder) and not settings.overwrite
+            )
+            print(f"ift-run: to resume, repeat the command with {words}", file=sys.stderr)
         if fresh and folder.is_dir() and not any(folder.iterdir()):
             folder.rmdir()
-    if talk:
-        print(result)
     if isinstance(result, Check):
         return Outcome(0, summary={"status": "checked"})
     return Outcome(0, " ".join(result.warnings), result.summary, result.timing["total"], result.reused)
+
+
+def _leave_at_once() -> None:
+    """A call into compiled code cannot be interrupted, and a run directory is safe against a kill."""
+    print("ift-run: interrupted.", file=sys.stderr, flush=True)
+    os._exit(INTERRUPTED)

@@ -29,6 +29,7 @@ The method (defaults first)
   beta=1e4           trust in the equations; inf trusts them fully; learned if not given
 {groups}
   seed=0             also seeds simulated data, unless data_seed= is given
+  max_seconds=60     stop after about that long with the best result so far, as Ctrl-C does
   experiment={presets}
 
 The result
@@ -41,7 +42,7 @@ Settings of each method, as in guide.steps=5000
 {details}
 
 Flags: -m sweep, --cfg print the settings and stop, --version, --help
-Exit status: 0 a result was written, 1 inference failed, 2 bad input"""
+Exit status: 0 a result was written, 1 inference failed, 2 bad input, 130 interrupted"""
 
 
 def choices_of(group: str) -> list[str]:

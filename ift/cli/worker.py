@@ -2,16 +2,20 @@
 
 import json
 import os
+import signal
 import sys
 import threading
 import time
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, Future
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from ift.cli.job import FAILED, Outcome, run_job
+
+HEARTBEAT_SECONDS = 8.0  # so that a sweep is never silent for 10 s
 
 
 @dataclass(frozen=True)
@@ -22,18 +26,16 @@ class Task:
 
     def __call__(self, config: Any) -> Outcome:
         options = self.options[config.job]
+        label = f"[{config.job + 1}/{len(self.options)}] {Path(options['out']).name}"
         try:
-            outcome = _child().submit(run_job, options).result()
+            outcome = _run_in_child(options, label)
         except BrokenExecutor:
             _child.cache_clear()
             outcome = Outcome(FAILED, "Its process was killed, perhaps for lack of memory.")
         except KeyboardInterrupt:
             _child().shutdown(kill_workers=True)
             raise
-        print(
-            f"[{config.job + 1}/{len(self.options)}] {Path(options['out']).name}: {outcome.word}",
-            file=sys.stderr,
-        )
+        print(f"{label}: {outcome.word}", file=sys.stderr)
         return outcome
 
     def outcome_on_disk(self, index: int, cause: str) -> Outcome:
@@ -45,6 +47,28 @@ class Task:
         except (OSError, ValueError, KeyError):
             return Outcome(FAILED, f"No result yet, and the launcher stopped: {cause}")
         return Outcome(0, " ".join(summary["warnings"]), summary, seconds)
+
+
+def _run_in_child(options: dict[str, Any], label: str) -> Outcome:
+    started = time.monotonic()
+
+    def awaited(running: Future[Outcome]) -> Outcome:
+        while True:
+            with suppress(TimeoutError):
+                return running.result(HEARTBEAT_SECONDS)
+            print(f"{label}: running for {time.monotonic() - started:.0f} s", file=sys.stderr)
+
+    child = _child().submit(os.getpid).result()
+    running = _child().submit(run_job, options)
+    try:
+        return awaited(running)
+    except KeyboardInterrupt:
+        if not running.done():  # let it write its best result; a second Ctrl-C ends the wait
+            with suppress(BrokenExecutor, ProcessLookupError):
+                if sys.platform != "win32":  # there, the console has told it already
+                    os.kill(child, signal.SIGINT)
+                awaited(running)
+        raise
 
 
 @cache

@@ -51,11 +51,12 @@ class Settings:
     reuse: bool = False
     plots: bool = True
     check: bool = False
+    max_seconds: float | None = None
 
     def options(self) -> dict[str, Any]:
         """What decides the numbers, in the form that `settings_from` reads."""
         options = dataclasses.asdict(self)
-        for key in ("out", "overwrite", "reuse", "plots", "check"):
+        for key in ("out", "overwrite", "reuse", "plots", "check", "max_seconds"):
             del options[key]
         options["optimizer"] = options["optimizer"] if self.uses_adam else "auto"
         return {"beta": options["beta_schedule"].pop("beta"), **options}
@@ -139,6 +140,8 @@ def _schedule(schedule: BetaSchedule, beta: float | None) -> BetaSchedule:
 def _check_ranges(settings: Settings) -> None:
     require(settings.T is None or 0 < settings.T < math.inf, "T", "positive and finite", settings.T)
     require(0 <= settings.forecast < math.inf, "forecast", "finite and not negative", settings.forecast)
+    limit = settings.max_seconds
+    require(limit is None or limit > 0, "max_seconds", "a positive number", limit)
     for key, seed in (("seed", settings.seed), ("data_seed", settings.data_seed or 0)):
         require(0 <= seed < SEEDS, key, f"from 0 to {SEEDS - 1}", seed)
     require(settings.out is None or bool(settings.out.strip()), "out", "a folder", "empty")

@@ -6,11 +6,11 @@ import pytest
 import yaml
 
 import ift
-from ift.api import run
 from ift.cli.command import run_command
 from ift.cli.usage import CONF
 from ift.methods import Method
-from ift.settings.run import GROUPS, settings_from
+from ift.report.progress import EngineProgress
+from ift.settings.run import GROUPS
 from tests.runs.handmade import assert_same
 
 
@@ -127,7 +127,7 @@ ift.cli.main()
 """
 
 
-def test_a_killed_run_resumes_to_the_same_result(decay_file, tmp_path):
+def test_a_killed_run_resumes_to_the_same_result(decay_file, tmp_path, monkeypatch):
     options = {"guide": "meanfield", "guide.steps": 10_000, "basis.size": 8, "beta": 10, "plots": False}
     words = [f"model_file={decay_file}", "out=run", *(f"{key}={value}" for key, value in options.items())]
     checkpoint = tmp_path / "run/.checkpoint-meanfield.npz"
@@ -136,12 +136,8 @@ def test_a_killed_run_resumes_to_the_same_result(decay_file, tmp_path):
 
     reports = {"run": [], "unbroken": []}
     for out, seen in reports.items():
-        run(
-            decay_file,
-            None,
-            settings_from(options | {"out": out}),
-            lambda *report, to=seen: to.append(report),
-        )
+        monkeypatch.setattr(EngineProgress, "__call__", lambda *report, to=seen: to.append(report))
+        ift.fit(decay_file, **options, out=out)
     assert len(reports["run"]) < len(reports["unbroken"])
     assert_same(ift.load_run("run").posterior, ift.load_run("unbroken").posterior)
     assert not checkpoint.exists()

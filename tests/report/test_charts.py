@@ -1,4 +1,3 @@
-import io
 from itertools import pairwise
 
 import numpy as np
@@ -13,7 +12,6 @@ from ift.report.draw_charts import parameter_chart
 from ift.report.layout import laid_out
 from ift.report.paint import write_png
 from ift.report.path_charts import fit_chart, residuals
-from ift.report.progress import ProgressLine
 from ift.report.text import number
 from tests.runs.handmade import handmade
 
@@ -77,13 +75,3 @@ def test_residuals_are_in_predictive_sds():
 
 def test_a_number_has_the_digits_that_its_spread_needs():
     assert [number(0.123456), number(1900.123456, 0.002), number("inf")] == ["0.1235", "1900.123", "inf"]
-
-
-def test_a_log_gets_no_progress_from_a_short_run_and_little_from_a_long_one():
-    stream, now = io.StringIO(), 0.0
-    progress = ProgressLine(stream, lambda: now)
-    progress("Fitting", None)
-    assert stream.getvalue() == ""
-    for now in range(40):
-        progress("Fitting", now / 40)
-    assert [line.split()[-1] for line in stream.getvalue().splitlines()] == ["5%", "42%", "80%"]

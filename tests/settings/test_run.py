@@ -41,6 +41,7 @@ def test_resolved_options_give_the_same_settings(options):
         ({"seed": 1.5}, "whole number"),
         ({"seed": -1}, "seed must be from 0"),
         ({"T": math.inf}, "T must be"),
+        ({"max_seconds": 0}, "max_seconds must be"),
         ({"forecast": -1}, "forecast must be"),
         ({"plots": "maybe"}, "true or false"),
         ({"truth": 3}, "truth takes names"),

@@ -4,6 +4,7 @@ NumPyro shrinks the mass matrix that it estimates towards 0.001 times the identi
 the variances of a sharp posterior in any other coordinates.
 """
 
+import time
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -20,7 +21,8 @@ from ift.baselines.nuts.density import Records, evaluate, potential
 from ift.model.model import Model
 from ift.settings.baselines import Nuts
 
-BLOCK = 250  # iterations between reports of progress
+BLOCK, FIRST_BLOCK = 250, 10  # iterations between reports of progress: the most, and before any is timed
+BLOCK_SECONDS = 0.5  # slow iterations come in shorter blocks, which changes no draw
 
 
 class Frame(NamedTuple):
@@ -34,7 +36,7 @@ class Frame(NamedTuple):
 
 
 Target = tuple[Records, Frame]
-Report = Callable[[float], None]
+Report = Callable[[float], bool]  # takes the fraction done, and says whether to go on
 
 
 class Chain(NamedTuple):
@@ -42,11 +44,14 @@ class Chain(NamedTuple):
     diverged: Bools
     leapfrogs: Ints
 
+    def part(self, first: int, last: int | None = None) -> "Chain":
+        return Chain(self.positions[first:last], self.diverged[first:last], self.leapfrogs[first:last])
+
 
 def run_chain(
     model: Model, target: Target, start: Floats, settings: Nuts, rng: np.random.Generator, report: Report
 ) -> Chain:
-    """`start` is in whitened coordinates. The warm-up is left out of the result."""
+    """`start` is in whitened coordinates. The result holds every iteration made, warm-up included."""
     begin, advance = _kernels(
         model, settings.warmup, settings.adapt_mass, settings.target_accept, settings.max_tree_depth
     )
@@ -55,14 +60,16 @@ def run_chain(
     target = jax.device_put(target)
     state = begin(rng.integers(2**31), ParamInfo(start, energy, gradient @ frame.factor), target)
     total = settings.warmup + settings.draws
-    blocks = []
-    for done in range(0, total, BLOCK):
-        report(done / total)
-        state, block = advance(state, min(BLOCK, total - done), target)
-        blocks.append(jax.device_get(block))
-    whitened, diverged, leapfrogs = (
-        np.concatenate(field)[settings.warmup : total] for field in zip(*blocks, strict=True)
-    )
+    blocks, done, size = [], 0, FIRST_BLOCK
+    while True:
+        count, began = min(size, total - done), time.perf_counter()
+        state, block = advance(state, count, target)
+        blocks.append([field[:count] for field in jax.device_get(block)])
+        size = int(np.clip(count * BLOCK_SECONDS / (time.perf_counter() - began), 1, min(4 * count, BLOCK)))
+        done += count
+        if not report(done / total) or done == total:
+            break
+    whitened, diverged, leapfrogs = (np.concatenate(field) for field in zip(*blocks, strict=True))
     return Chain(frame.positions(whitened), diverged, leapfrogs)
 
 

@@ -1,5 +1,6 @@
 """NumPyro's NUTS (Hoffman and Gelman, 2014) on the solved ODE, given every honest advantage."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,11 +9,11 @@ from arviz_stats.base import array_stats
 
 from ift.arrays import Floats
 from ift.baselines.nuts import density
-from ift.baselines.nuts.chain import Chain, run_chain
+from ift.baselines.nuts.chain import Chain, Target, run_chain
 from ift.baselines.nuts.start import PROBES, find_frame, grid_for, plausible_points
 from ift.baselines.ranges import require_at_least, require_between
 from ift.errors import InferenceError, InputError
-from ift.inference.hooks import Progress, silent
+from ift.inference.hooks import Progress, cut_short_warning, silent
 from ift.inference.posterior import Posterior
 from ift.inference.problem import Problem
 from ift.settings.baselines import Nuts
@@ -20,13 +21,16 @@ from ift.settings.values import require
 
 PATH_DRAWS = 1000
 CHECKED_DRAWS = 100  # enough to know the solver's error to a tenth
+FEWEST_DRAWS = 20  # a chain, for R-hat to be computed
+STAND_IN_DRAWS = 500  # from the approximation at the mode, when no chain got far enough
+STAGE = "NUTS"
 ATTEMPTS = 3  # each samples afresh, on a finer grid
 LARGEST_R_HAT, SMALLEST_EFFECTIVE_SIZE = 1.01, 400  # as Vehtari et al. (2021) advise
 
 
 def check_supported(problem: Problem, settings: Nuts) -> None:
     """NUTS takes every feature of a model, so only its settings can be at fault."""
-    require_at_least(settings, warmup=0, draws=20, chains=1)
+    require_at_least(settings, warmup=0, draws=FEWEST_DRAWS, chains=1)
     require_between(settings, target_accept=(0, 1), max_tree_depth=(0, 21), solver_tolerance=(0, np.inf))
     require(settings.start in ("fit", "truth"), "baseline.start", "fit or truth", repr(settings.start))
     if not problem.model.unknowns:
@@ -44,24 +48,39 @@ def fit_nuts(
         from ift.inference.search.first_fit import first_fit
 
         start = first_fit(problem, seed).values
+        progress.announce(start)
     frame, records = find_frame(model, density.records_of(problem), density.position_of(model, start))
     starts = plausible_points(model, records, frame, rng)
     probes = frame.positions(starts)
 
+    chains: list[Chain] = []
+    how_far = ""  # set if the run is cut short
     for attempt in range(1, ATTEMPTS + 1):
-        # Aim below the tolerance, since the draws will reach further than the probes.
-        records = grid_for(model, records, probes, settings.solver_tolerance / (2 * attempt))
-        chains = []
-        for index in range(settings.chains):
-            report = partial(progress, f"NUTS: chain {index + 1} of {settings.chains}")
-            chains.append(run_chain(model, (records, frame), starts[index % PROBES], settings, rng, report))
+        finer = records
+        made: list[Chain] = []
+        if not progress.expired():
+            # Aim below the tolerance, since the draws will reach further than the probes.
+            finer = grid_for(model, records, probes, settings.solver_tolerance / (2 * attempt))
+            made = _run_chains(problem, (finer, frame), starts, settings, rng, progress)
+        done, total = (
+            sum(len(c.positions) for c in made),
+            settings.chains * (settings.warmup + settings.draws),
+        )
+        if done < total and chains:
+            how_far = "the chains are whole, but there was no time to repeat them on a finer grid"
+            break
+        records, chains = finer, _after_warm_up(made, settings.warmup)
+        if done < total:
+            how_far = f"it made {done:,} of {total:,} iterations"
+        if not chains:
+            return _stand_in(problem, (records, frame), made, how_far, rng)
         positions = np.concatenate([chain.positions for chain in chains])
         probes = positions[_evenly(len(positions), CHECKED_DRAWS)]
         error = density.solver_error(model, records, probes)
         extremes = positions[np.union1d(positions.argmin(axis=0), positions.argmax(axis=0))]
         diverged = any(chain.diverged.any() for chain in chains)
         walled_in = diverged and density.nearly_unstable(model, records, extremes)
-        if error <= settings.solver_tolerance and not walled_in:
+        if how_far or (error <= settings.solver_tolerance and not walled_in):
             break
         probes = np.concatenate([probes, extremes])
 
@@ -71,16 +90,71 @@ def fit_nuts(
         "grids_tried": attempt,
         "saturated_trees": sum(int(np.sum(c.leapfrogs >= 2**settings.max_tree_depth - 1)) for c in chains),
     }
-    values = np.asarray(density.values_at(model, len(problem.experiments), positions))
+    warnings = _warnings(diagnostics, error, settings)
+    posterior = _posterior(problem, records, positions, how_far)
+    return replace(
+        posterior,
+        chains=len(chains),
+        diagnostics=diagnostics | posterior.diagnostics,
+        warnings=posterior.warnings + warnings,
+    )
+
+
+def _run_chains(
+    problem: Problem,
+    target: Target,
+    starts: Floats,
+    settings: Nuts,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> list[Chain]:
+    def report(index: int, fraction: float) -> bool:
+        progress(f"{STAGE}: chain {index + 1} of {settings.chains}", (index + fraction) / settings.chains)
+        return not progress.expired()
+
+    chains = []
+    for index in range(settings.chains):
+        if progress.expired():
+            break
+        chains.append(
+            run_chain(problem.model, target, starts[index % PROBES], settings, rng, partial(report, index))
+        )
+    return chains
+
+
+def _after_warm_up(made: list[Chain], warmup: int) -> list[Chain]:
+    """Chains of equal length. An unfinished last one is dropped or sets the length, whichever keeps more."""
+    usable = [chain for chain in made if len(chain.positions) >= warmup + FEWEST_DRAWS]
+    if not usable:
+        return []
+    longest, shortest = (len(usable[at].positions) - warmup for at in (0, -1))
+    if longest * (len(usable) - 1) > shortest * len(usable):
+        return [chain.part(warmup) for chain in usable[:-1]]
+    return [chain.part(warmup, warmup + shortest) for chain in usable]
+
+
+def _stand_in(
+    problem: Problem, target: Target, made: list[Chain], how_far: str, rng: np.random.Generator
+) -> Posterior:
+    """The best that there is before the first chain has warmed up."""
+    records, frame = target
+    if made and len(late := made[0].positions[len(made[0].positions) // 2 :]) >= FEWEST_DRAWS:
+        return _posterior(problem, records, late, f"{how_far}, so the draws are from its warm-up")
+    batches = [plausible_points(problem.model, records, frame, rng) for _ in range(STAND_IN_DRAWS // PROBES)]
+    how_far += ", so the draws are from a normal approximation at the best fit"
+    return _posterior(problem, records, frame.positions(np.concatenate(batches)), how_far)
+
+
+def _posterior(problem: Problem, records: density.Records, positions: Floats, how_far: str) -> Posterior:
+    values = np.asarray(density.values_at(problem.model, len(problem.experiments), positions))
     path_draws = _evenly(len(values), PATH_DRAWS)
     return Posterior(
         method="nuts",
         values=values,
         paths=density.paths_of(problem, records, values[path_draws]),
         path_draws=path_draws,
-        chains=settings.chains,
-        diagnostics=diagnostics,
-        warnings=_warnings(diagnostics, error, settings),
+        diagnostics={"cut_short": STAGE} if how_far else {},
+        warnings=(cut_short_warning(STAGE, how_far),) if how_far else (),
     )
 
 
@@ -128,7 +202,7 @@ def _warnings(diagnostics: dict[str, Any], solver_error: float, settings: Nuts) 
         )
     if solver_error > settings.solver_tolerance:
         found.append(
-            f"The solver's error may move the estimates of NUTS by {solver_error:.2g} sd, even after "
-            f"{ATTEMPTS} grids. Check that `breaks` lists every jump of the equations."
+            f"The solver's error may move the estimates of NUTS by {solver_error:.2g} sd, even on the "
+            "finest grid tried. Check that `breaks` lists every jump of the equations."
         )
     return tuple(found)

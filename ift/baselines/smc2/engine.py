@@ -10,7 +10,7 @@ from ift.baselines.ranges import require_at_least, require_between
 from ift.baselines.smc2 import euler_step
 from ift.baselines.smc2.particle_filter import Schedule
 from ift.errors import InputError
-from ift.inference.hooks import Progress, silent
+from ift.inference.hooks import Progress, cut_short_warning, silent
 from ift.inference.posterior import Paths, Posterior
 from ift.inference.problem import Problem
 from ift.inference.search.first_fit import first_fit, state_scales
@@ -20,6 +20,7 @@ from ift.model.reader import with_initial_priors
 from ift.settings.baselines import Smc2
 from ift.settings.beta import BetaSchedule
 
+STAGE = "SMC²"
 DRAWS = 1000
 LARGEST_CLOUD = 10**8  # numbers held by all filters together; a move holds several copies
 MOST_STEPS = 10**6
@@ -61,34 +62,38 @@ def fit_smc2(
     model, (experiment,) = _with_hinted_priors(problem.model), problem.experiments
     rng = np.random.default_rng(seed)
     progress("SMC²: choosing the step", None)
-    step = settings.step or _default_step(problem, seed)
+    step = settings.step or _default_step(problem, seed, progress)
     stops = stops_of(problem, experiment, reported=True)
     grid = grid_of(problem, experiment, stops)
     plan = Schedule(grid, np.maximum(np.ceil(grid.legs[:, WIDTH] / step - 1e-6), 1).astype(int))
     diffusion = diffusion_of(state_scales(problem, seed), schedule, experiment.end - experiment.start)
-    sampler = BatchedSmc2(model, plan, problem.start_known[0], diffusion, settings, rng)
+    sampler = BatchedSmc2(model, plan, problem.start_known[0], diffusion, settings, rng, progress.expired)
 
     filtered = np.empty((DRAWS, len(stops), len(model.states)))
     effective_sizes = []
     for row, algorithm in enumerate(steps_of(sampler, settings.parameter_particles)):
-        progress("SMC²", (row + 1) / len(grid.stop))
+        rows = row + 1
+        progress(STAGE, rows / len(grid.stop))
+        final = rows == len(grid.stop) or progress.expired()
         if row == 0:
             equal = np.full(settings.parameter_particles, 1 / settings.parameter_particles)
             sampler.draw_states(sampler.prior_particles, equal, filtered, range(grid.stop[0]))
-        until = grid.stop[row + 1] if row + 1 < len(grid.stop) else len(stops)
+        until = len(stops) if final else grid.stop[rows]
         chosen = sampler.draw_states(algorithm.X, algorithm.W, filtered, range(grid.stop[row], until))
         effective_sizes.append(float(algorithm.wgts.ESS))
+        if final:
+            break
 
     theta, values = algorithm.X.theta[chosen], algorithm.X.values[chosen]
     beta = diffusion.beta(theta)
-    last = filtered[:, grid.stop]
+    last = filtered[:, grid.stop[:rows]]
     rates = euler_step.rates_along(
-        model, experiment, np.median(values, 0), experiment.times, np.median(last, 0)
+        model, experiment, np.median(values, 0), experiment.times[:rows], np.median(last, 0)
     )
     families = np.unique(algorithm.X.theta, axis=0, return_inverse=True)[1].ravel()
     longest_step = float(np.max(grid.legs[:, WIDTH] / plan.steps))
     diagnostics = {
-        "log_evidence": float(algorithm.logLt),
+        "log_evidence": float(algorithm.logLt) if rows == len(grid.stop) else None,
         "effective_size": float(1 / np.sum(np.bincount(families, algorithm.W) ** 2)),
         "smallest_effective_size": min(effective_sizes),
         "resamplings": len(sampler.move.moved),
@@ -99,6 +104,13 @@ def fit_smc2(
         "parameter_particles": settings.parameter_particles,
         "state_particles": settings.state_particles,
     }
+    warnings = _warnings(diagnostics, theta.shape[1])
+    if rows < len(grid.stop) or sampler.move.hurried:
+        how_far = f"it took in {rows:,} of {len(grid.stop):,} rows, and any later states are forecasts"
+        diagnostics, warnings = (
+            diagnostics | {"cut_short": STAGE},
+            (cut_short_warning(STAGE, how_far), *warnings),
+        )
     times = problem.timeline(experiment).reported_times()
     with np.errstate(over="ignore"):
         states = model.to_user(filtered[:, np.searchsorted(stops, times)])
@@ -110,7 +122,7 @@ def fit_smc2(
         beta=beta if schedule.name == "learned_per_state" else beta[:, 0],
         scales=diffusion.scales,
         diagnostics=diagnostics,
-        warnings=_warnings(diagnostics, theta.shape[1]),
+        warnings=warnings,
         notes=_notes(problem.model),
     )
 
@@ -119,8 +131,9 @@ def _with_hinted_priors(model: Model) -> Model:
     return with_initial_priors(model, model.smc2_initial) if model.smc2_initial else model
 
 
-def _default_step(problem: Problem, seed: int) -> float:
+def _default_step(problem: Problem, seed: int, progress: Progress) -> float:
     fit, (experiment,) = first_fit(problem, seed), problem.experiments
+    progress.announce(fit.values)
     rates = euler_step.rates_along(problem.model, experiment, fit.values[0], fit.times[0], fit.paths[0])
     return euler_step.default_step(experiment, euler_step.governing_rate(rates))
 

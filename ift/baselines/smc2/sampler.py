@@ -56,8 +56,9 @@ def diffusion_of(scales: Floats, schedule: BetaSchedule, span: float) -> Diffusi
 class Metropolis:
     """Moves after a resampling: mostly fresh draws from a Gaussian fitted to the particles."""
 
-    def __init__(self, max_moves: int, rng: np.random.Generator) -> None:
-        self.max_moves, self.rng = max_moves, rng
+    def __init__(self, max_moves: int, rng: np.random.Generator, expired: Callable[[], bool]) -> None:
+        self.max_moves, self.rng, self.expired = max_moves, rng, expired
+        self.hurried = False  # whether moves were left out for lack of time
         self.acceptance: list[float] = []  # one a move
         self.moved: list[float] = []  # one a resampling: the share of particles that changed
 
@@ -88,6 +89,9 @@ class Metropolis:
             self.acceptance.append(float(accepted.mean()))
             if moved.mean() >= MOVED_ENOUGH:
                 break
+            if self.expired():
+                self.hurried = True
+                break
         self.moved.append(float(moved.mean()))
         return particles
 
@@ -103,8 +107,9 @@ class BatchedSmc2(SMC2):  # type: ignore[misc]
         diffusion: Diffusion,
         settings: Smc2,
         rng: np.random.Generator,
+        expired: Callable[[], bool],
     ) -> None:
-        move = Metropolis(settings.max_moves, rng)
+        move = Metropolis(settings.max_moves, rng, expired)
         super().__init__(
             data=schedule.grid.readings.time, init_Nx=settings.state_particles, wastefree=False, move=move
         )

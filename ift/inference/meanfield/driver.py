@@ -88,11 +88,15 @@ def block_length(tables: Table, paths_in_step: int) -> int:
     return int(np.clip(BLOCK_NUMBERS // numbers, 1, BLOCK_STEPS))
 
 
+def stage_name(partition: bool) -> str:
+    return "Fitting the guide" if partition else "Fitting B-PINN"
+
+
 def optimise(
     run: Optimisation, state: State, progress: Progress, checkpoints: Checkpoints | None
 ) -> tuple[Guides, History]:
-    """The fitted guides, and how they got there."""
-    stage = "Fitting the guide" if state.auxiliary is not None else "Fitting B-PINN"
+    """The fitted guides, and how they got there. The history ends early if the run was cut short."""
+    stage = stage_name(state.auxiliary is not None)
     average = state.posterior.parameters
     rows: list[History] = []
     if checkpoints is not None:
@@ -100,6 +104,8 @@ def optimise(
         (state, average), rows = _restore(checkpoints, fingerprint, (state, average))
     done = int(rows[-1].iteration) if rows else 0
     traced_every = run.block_steps * max(1, run.steps // (TRACE_POINTS * run.block_steps))
+    if done % traced_every and done < run.steps:
+        rows.pop()  # the row of a cut, which an unbroken run does not have
     tables, saved_at = jax.device_put(run.tables), time.monotonic()
     noise = run.noise(done, state)
     while done < run.steps:
@@ -112,12 +118,15 @@ def optimise(
         share = count / max(done - (1 - run.guide.averaging) * run.steps, count)
         average = _blend(average, state.posterior.parameters, share)
         progress(stage, done / run.steps)
-        if done % traced_every and done < run.steps:
+        cut = done < run.steps and progress.expired()
+        if done % traced_every and done < run.steps and not cut:
             continue
         rows.append(_trace_row(run, state, done, scores, plan.beta[count - 1]))
-        if checkpoints is not None and time.monotonic() - saved_at >= SECONDS_BETWEEN_CHECKPOINTS:
+        if checkpoints is not None and (cut or time.monotonic() - saved_at >= SECONDS_BETWEEN_CHECKPOINTS):
             checkpoints.save(_pack(fingerprint, (state, average), rows))
             saved_at = time.monotonic()
+        if cut:
+            break
     return average, _stack(rows)
 
 

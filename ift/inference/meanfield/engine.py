@@ -3,10 +3,10 @@
 import numpy as np
 
 from ift.errors import InferenceError, InputError
-from ift.inference.hooks import Checkpoints, Progress, silent
+from ift.inference.hooks import Checkpoints, Progress, cut_short_warning, silent
 from ift.inference.meanfield import checks, draws, options
 from ift.inference.meanfield.algorithms import Target
-from ift.inference.meanfield.driver import REMEDY, Optimisation, optimise
+from ift.inference.meanfield.driver import REMEDY, Optimisation, optimise, stage_name
 from ift.inference.meanfield.linearised import linearise
 from ift.inference.meanfield.start import fitted_start, initial_state, paper_start
 from ift.inference.posterior import Posterior
@@ -52,6 +52,8 @@ def fit_meanfield(
     target, partition = Target(problem.model, coefficient_sd), coefficient_sd is None
     progress("Setting up the guide", None)
     start = (paper_start if guide.start == "paper" else fitted_start)(problem, basis, seed)
+    if guide.start != "paper":
+        progress.announce(draws.to_values(problem, np.asarray(start.unknowns.mean)[None])[0])
     run = Optimisation(target, start.tables, guide, optimizer, schedule, seed)
     guides, history = optimise(run, initial_state(start, guide, schedule, partition), progress, checkpoints)
 
@@ -64,8 +66,11 @@ def fit_meanfield(
     if not all(np.isfinite(drawn).all() for drawn in (values, *(each.states for each in paths))):
         raise InferenceError(f"The optimisation diverged: draws from its guide are not finite. {REMEDY}")
     local = linearise(problem.model, start.tables, guides, beta)
+    done = int(history.iteration[-1])
     findings = (
-        checks.check_convergence(problem, history, local),
+        checks.check_convergence(problem, history, local)
+        if done == run.steps
+        else _cut_short(stage_name(partition), done, run.steps),
         checks.check_data(problem, paths, with_path, rng),
         checks.check_against_mode(problem, guides, local),
     )
@@ -83,3 +88,8 @@ def fit_meanfield(
         warnings=tuple(warning for each in findings for warning in each.warnings),
         notes=(WIDTHS_NOTE, LEARNED_BETA_NOTE) if schedule.name in LEARNED else (WIDTHS_NOTE,),
     )
+
+
+def _cut_short(stage: str, done: int, steps: int) -> checks.Finding:
+    warning = cut_short_warning(stage, f"it took {done:,} of {steps:,} steps")
+    return checks.Finding({"cut_short": stage}, [warning])
