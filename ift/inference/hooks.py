@@ -42,6 +42,26 @@ class Silent:
 silent: Progress = Silent()
 
 
+class Stages:
+    """Passes progress on, and remembers the stage at which an engine first found that its time was up."""
+
+    def __init__(self, progress: Progress) -> None:
+        self._progress, self._stage = progress, ""
+        self.cut_at: str | None = None
+
+    def __call__(self, stage: str, fraction: float | None) -> None:
+        self._stage = stage
+        self._progress(stage, fraction)
+
+    def announce(self, values: Floats) -> None:
+        self._progress.announce(values)
+
+    def expired(self) -> bool:
+        if self.cut_at is None and self._progress.expired():
+            self.cut_at = self._stage
+        return self.cut_at is not None
+
+
 def cut_short_warning(stage: str, how_far: str) -> str:
     """`how_far` is a clause with no full stop, such as "it took 500 of 9,000 steps"."""
     return (

@@ -47,7 +47,7 @@ def fit_nuts(
         # Imported late so that a run from a given start pays nothing for the search.
         from ift.inference.search.first_fit import first_fit
 
-        start = first_fit(problem, seed).values
+        start = first_fit(problem, seed, progress).values
         progress.announce(start)
     frame, records = find_frame(model, density.records_of(problem), density.position_of(model, start))
     starts = plausible_points(model, records, frame, rng)

@@ -66,7 +66,9 @@ def fit_smc2(
     stops = stops_of(problem, experiment, reported=True)
     grid = grid_of(problem, experiment, stops)
     plan = Schedule(grid, np.maximum(np.ceil(grid.legs[:, WIDTH] / step - 1e-6), 1).astype(int))
-    diffusion = diffusion_of(state_scales(problem, seed), schedule, experiment.end - experiment.start)
+    diffusion = diffusion_of(
+        state_scales(problem, seed, progress), schedule, experiment.end - experiment.start
+    )
     sampler = BatchedSmc2(model, plan, problem.start_known[0], diffusion, settings, rng, progress.expired)
 
     filtered = np.empty((DRAWS, len(stops), len(model.states)))
@@ -132,7 +134,7 @@ def _with_hinted_priors(model: Model) -> Model:
 
 
 def _default_step(problem: Problem, seed: int, progress: Progress) -> float:
-    fit, (experiment,) = first_fit(problem, seed), problem.experiments
+    fit, (experiment,) = first_fit(problem, seed, progress), problem.experiments
     progress.announce(fit.values)
     rates = euler_step.rates_along(problem.model, experiment, fit.values[0], fit.times[0], fit.paths[0])
     return euler_step.default_step(experiment, euler_step.governing_rate(rates))

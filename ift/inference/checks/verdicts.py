@@ -6,6 +6,7 @@ import numpy as np
 
 from ift.arrays import Floats
 from ift.inference.checks.tuning import CHECKS
+from ift.inference.hooks import cut_short_warning
 from ift.inference.marginals.coordinates import BetaPrior
 from ift.inference.posterior import ModelError
 from ift.inference.sampling.tuning import SAMPLING
@@ -14,6 +15,9 @@ from ift.inference.sampling.tuning import SAMPLING
 def warnings(diagnostics: dict[str, Any], target: int, spline: bool) -> tuple[str, ...]:
     """One for each diagnostic that failed. Comparisons are written so that a NaN fails."""
     found, get = [], diagnostics.get
+    if stage := get("cut_short"):
+        how_far = f"its draws are worth {get('effective_size', 0):.0f} of the {target:,} wanted, and it was not checked"
+        return (cut_short_warning(stage, how_far),)
     if not get("effective_size", 0) >= target or not get("r_hat", 1) <= SAMPLING.worst_r_hat:
         found.append(
             f"The sampler did not converge (R-hat {get('r_hat', 1):.2f}, effective size "

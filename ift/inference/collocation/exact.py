@@ -22,7 +22,9 @@ from ift.inference.collocation.system import Point, fold, on_elements, on_rows
 from ift.inference.numerics.banded import BandedCholesky
 from ift.inference.numerics.batches import map_batches
 
-GROUPS, PAIRS = 3, 2  # independent estimates, and antithetic pairs of paths in each
+# Independent estimates, and antithetic pairs of paths in each: for a first look, and for a measurement.
+GLANCE, MEASURE = (1, 1), (3, 2)
+NEGLIGIBLE = 0.1  # a first look, which adds its own noise to the error, settles the matter below this
 MOST_BENDS = 25
 
 
@@ -30,21 +32,30 @@ def laplace_error(
     mesh: Mesh, prior: StartPrior, modes: Point, partition: bool, rng: np.random.Generator
 ) -> float:
     """`modes` are the likeliest paths of some draws. inf if the weights could not be found for most."""
-    noise = rng.standard_normal((PAIRS * GROUPS, *mesh.path_shape))
-    noise = np.concatenate([noise, -noise])
 
-    def estimate(rows: slice) -> tuple[Floats]:
-        weights = BentGaussian(mesh, prior, modes.take(rows), partition).log_weights(noise)
-        weights = np.nan_to_num(weights, nan=-np.inf, neginf=-np.inf).reshape(2 * PAIRS, 1, GROUPS, -1)
-        return (np.logaddexp.reduce(weights).sum(axis=-1),)
+    def errors(groups: int, pairs: int) -> Floats:
+        noise = rng.standard_normal((pairs * groups, *mesh.path_shape))
 
-    errors = map_batches(estimate, len(modes.path), 1)[0] if len(modes.path) else np.zeros((0, GROUPS))
-    errors = errors[np.isfinite(errors).all(axis=1)]
-    if len(errors) < max(len(modes.path) / 2, 2):
+        def estimate(rows: slice) -> tuple[Floats]:
+            weights = BentGaussian(mesh, prior, modes.take(rows), partition).log_weights(
+                np.concatenate([noise, -noise])
+            )
+            weights = np.nan_to_num(weights, nan=-np.inf, neginf=-np.inf).reshape(2 * pairs, 1, groups, -1)
+            return (np.logaddexp.reduce(weights).sum(axis=-1),)
+
+        return map_batches(estimate, len(modes.path), 1)[0]
+
+    if len(modes.path) < 2:
+        return np.inf
+    if (glance := float(errors(*GLANCE).std())) < NEGLIGIBLE:
+        return glance
+    measured = errors(*MEASURE)
+    measured = measured[np.isfinite(measured).all(axis=1)]
+    if len(measured) < max(len(modes.path) / 2, 2):
         return np.inf
     # Groups share the true error but not their noise, so only products of different groups are kept.
-    covariance = np.cov(errors.T)
-    return float(np.sqrt(max(covariance[~np.eye(GROUPS, dtype=bool)].mean(), 0.0)))
+    covariance = np.cov(measured.T)
+    return float(np.sqrt(max(covariance[~np.eye(len(covariance), dtype=bool)].mean(), 0.0)))
 
 
 class BentGaussian:

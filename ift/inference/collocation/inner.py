@@ -31,9 +31,12 @@ class InnerSolver:
         self.in_lanes = partition and lanes_suit(mesh)
         self._lanes = [LaneStepper(mesh, prior, index) for index in range(len(mesh.knots) * self.in_lanes)]
 
-    def _parts(self, count: int) -> list[tuple[slice, slice, Stepper]]:
+    def _parts(self, point: Point) -> list[tuple[slice, slice, Stepper]]:
         """The elements and the experiments that each stepper serves."""
-        if not self.in_lanes or (count < INNER.worthwhile_lanes and len(self._lanes) > 1):
+        stiffness = (point.precision * self.scales**2).max() / self.mesh.width.min()
+        if not self.in_lanes or (
+            len(point.path) < INNER.worthwhile_lanes and stiffness < INNER.most_stiffness
+        ):
             return [(slice(None), slice(None), partial(banded_step, self.mesh, self.prior))]
         return [(lanes.elements, slice(i, i + 1), lanes) for i, lanes in enumerate(self._lanes)]
 
@@ -48,7 +51,7 @@ class InnerSolver:
     def step(self, point: Point) -> tuple[Floats, Floats]:
         """The paths after one full step, and the log integrals of the linearisation that gave it."""
         path, log_integral = point.path.copy(), np.empty(point.values.shape[:2])
-        for elements, runs, stepper in self._parts(len(path)):
+        for elements, runs, stepper in self._parts(point):
             step = stepper(Point(point.path[:, elements], point.values[:, runs], point.precision), None)
             path[:, elements] += step.move
             log_integral[:, runs] = (
@@ -70,7 +73,7 @@ class InnerSolver:
         whole = InnerSolution(
             point.path.copy(), np.full(shape, np.nan), start, np.zeros(shape, bool), np.zeros(shape)
         )
-        for elements, runs, stepper in self._parts(len(start)):
+        for elements, runs, stepper in self._parts(point):
             part = InnerSolution(whole.path[:, elements], *(array[:, runs] for array in whole[1:]))
             own = Point(point.path[:, elements], point.values[:, runs], point.precision)
             _descend(stepper, own, part, self.scales, trusted, floor[:, runs], rng)

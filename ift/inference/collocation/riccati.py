@@ -8,7 +8,7 @@ the size of β is ever added to the data's terms, so no digits are lost as β gr
 iterated smoother as Gauss-Newton).
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,11 +17,11 @@ import numpy as np
 from jax import Array
 
 from ift.inference.collocation.element import Element
-from ift.inference.collocation.kernels import residuals, row_kernels
+from ift.inference.collocation.kernels import row_kernels
 from ift.inference.likelihood import reading_size
 from ift.inference.numerics.compiled import Compiled, floats
 from ift.inference.numerics.lanes import cholesky, eliminate, product
-from ift.inference.timeline.legs import Leg, leg_size
+from ift.inference.timeline.legs import Leg, leg_size, on_lanes
 from ift.model.model import Model
 
 LANES = 32  # draws a call
@@ -68,7 +68,7 @@ class Riccati:
     ) -> tuple:
         """`given` holds the values, then the precision.
 
-        Also gives each element's gains, which make the step of its coefficients from that of its left knot; and
+        Also gives each element's gains, which make its coefficients' step from its left knot's; and
         `_first_knot`, which counts only for the first stretch.
         """
         d, k, path = self.states, self.degree, jnp.moveaxis(path, 0, -1)
@@ -90,7 +90,7 @@ class Riccati:
         return ahead, gains, *self._first_knot(ahead, path[0], prior[:, :, None], noise)
 
     def _first_knot(self, ahead: Ahead, z: Array, prior: Array, noise: Array) -> tuple[Array, Array]:
-        """Its step; and the energy, the gain, the log volume and a draw of the knot. `prior` is a `StartPrior`."""
+        """Its step; and the energy, gain, log volume and a draw of the knot. `prior` is a `StartPrior`."""
         d, (free, centre, slope, curvature) = self.states, prior
         gap, unit = z - centre, np.eye(d)[:, :, None]
         energy = jnp.sum((slope + curvature * gap / 2) * gap, axis=0)
@@ -105,23 +105,33 @@ class Riccati:
         return step, jnp.concatenate([totals, free * product(cholesky(covariance), noise[:, None])[:, 0]])
 
     def _linearise(self, window: Array, values: Array, row: Array) -> tuple[Array, ...]:
-        """Of one draw: the width; the residual and ∂f/∂z at the points, times it; and the entry's slope."""
-        leg, points = Leg(self.model, row, values), self.element.points
-        residual, z = residuals(self.element, points, leg, window)
-        gain = jax.vmap(jax.jacfwd(leg.blurred_rate, 1), out_axes=1)(leg.width * points, z)
-        through_dose = jax.jvp(leg.enter, (window[0],), (jnp.ones(self.states),))[1]
+        """The width; the residual and ∂f/∂z at the points, times it; and the slope of the leg's entry."""
+        d, k, element = self.states, self.degree, self.element
+        on_leg = partial(on_lanes, self.model, row, values)
+        width = on_leg(lambda leg: leg.width)
+        start, through_dose = jax.jvp(partial(on_leg, Leg.enter), (window[0],), (jnp.ones((d, LANES)),))
+        z, slope = (
+            sum(
+                column[None, :, None] * c[:, None]
+                for column, c in zip(design.T, [start, *window[1:]], strict=True)
+            )
+            for design in (element.values, element.slopes)
+        )
+        field = jax.vmap(partial(on_leg, Leg.blurred_rate), (0, 1), 1)
+        rate, linear = jax.linearize(partial(field, element.points[:, None] * width[None]), z)
+        gain = jnp.stack(
+            [linear(np.broadcast_to(unit[:, None, None], (d, k, LANES))) for unit in np.eye(d)], 2
+        )
         # An experiment's last knot has an element of no width.
-        residual, gain = (jnp.where(leg.width > 0, leg.width * part, 0.0) for part in (residual.T, gain))
-        return leg.width, residual, gain, through_dose
+        residual = jnp.where(width[0] > 0, slope - width[None, None] * rate, 0.0)
+        return width, residual, jnp.where(width[0] > 0, width[None, None, None] * gain, 0.0), through_dose
 
     def _across(
         self, ahead: Ahead, window: Array, values: Array, precision: Array, leg: Array
     ) -> tuple[Ahead, Array]:
         """Residuals and slopes are ordered by state, then by point."""
         d, k, weights = self.states, self.degree, self.element.weights
-        width, residual, gain, through_dose = jax.vmap(self._linearise, (-1, -1, None), -1)(
-            window, values, leg
-        )
+        width, residual, gain, through_dose = self._linearise(window, values, leg)
         jacobian = (gain[:, :, :, None] * self.to_points[None, :, None, :, None]).reshape(d * k, d * k, LANES)
         inverse = eliminate(jnp.eye(d * k)[:, :, None] - jacobian, d * k)[0].reshape(d, k, d * k, LANES)
         weight = precision[:, None] * weights[None, :, None]

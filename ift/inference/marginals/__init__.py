@@ -20,6 +20,10 @@ class Marginal(Target, Protocol):
     @property
     def coordinates(self) -> Coordinates: ...
 
+    @property
+    def affordable_paths(self) -> int:
+        """How many it can draw in a small part of a fit's time."""
+
     def resolution_error(self, x: Floats) -> float:
         """By how many sd a mean of the posterior that `x` is drawn from could move under refinement."""
 

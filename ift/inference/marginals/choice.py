@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from ift.errors import InferenceError
+from ift.inference.hooks import Progress, silent
 from ift.inference.marginals import Marginal
 from ift.inference.marginals.coordinates import BetaPrior
 from ift.inference.marginals.laplace_peaks import laplace_peaks
@@ -17,7 +18,12 @@ from ift.settings.beta import LEARNED, BetaSchedule
 
 
 def marginal_for(
-    found: Found, schedule: BetaSchedule, partition: bool, most_knots: int, rng: np.random.Generator
+    found: Found,
+    schedule: BetaSchedule,
+    partition: bool,
+    most_knots: int,
+    rng: np.random.Generator,
+    progress: Progress = silent,
 ) -> tuple[Marginal, list[Gaussian]]:
     """The marginal, and its peaks with the heaviest first."""
     if schedule.name in LEARNED:
@@ -25,15 +31,15 @@ def marginal_for(
         # From a drift of one scale between measurements, to one that no data could see.
         lower, count = found.record.gap / 2, len(found.scales) if schedule.name == "learned_per_state" else 1
         prior = BetaPrior(lower, max(found.record.rigid_beta(information), 1e5 * lower), count)
-        return laplace_peaks(found, prior, partition, most_knots, rng)
+        return laplace_peaks(found, prior, partition, most_knots, rng, progress)
     last = BetaPrior(*[found.rivals()[0].beta] * 2)  # type: ignore[arg-type]
     solvable = schedule.beta == math.inf and found.mesh.element.collocates
-    if not solvable or (solved := solved_peaks(found, most_knots)) is None:
-        return laplace_peaks(found, last, partition, most_knots, rng)
+    if not solvable or (solved := solved_peaks(found, most_knots, progress)) is None:
+        return laplace_peaks(found, last, partition, most_knots, rng, progress)
     # On a short chaotic record the solver can follow the mode, but no sampler can follow the initial state.
-    if (bend := _bend(*solved, rng)) > MARGINAL.sharp_bend:
+    if not progress.expired() and (bend := _bend(*solved, rng)) > MARGINAL.sharp_bend:
         with suppress(InferenceError):
-            integrated = laplace_peaks(found, last, partition, most_knots, rng)
+            integrated = laplace_peaks(found, last, partition, most_knots, rng, progress)
             if _bend(*integrated, rng) < bend / 10:
                 return integrated
     return solved

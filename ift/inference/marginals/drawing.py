@@ -23,5 +23,5 @@ def draws_of(
     if coordinates.groups == 1 or not len(coordinates.own) or few_rivals:
         return sample(Meter(marginal, wanted, progress, SPAN), peaks, rng)
     target = Standardised.at(marginal, peaks[0])
-    draws = sample(Meter(target, wanted, progress, SPAN), target.peaks(peaks), rng)
+    draws = sample(Meter(target, wanted, progress, SPAN), target.peaks(peaks, progress), rng)
     return draws._replace(x=target.points(draws.x)[0])

@@ -51,6 +51,17 @@ class LaplaceMarginal:
     def layout(self) -> Layout:
         return Layout(self.coordinates.size)
 
+    @property
+    def affordable_paths(self) -> int:
+        room = MARGINAL.banded_numbers / math.prod(self.mesh.path_shape)
+        return int(
+            np.clip(
+                room,
+                MARGINAL.usual_paths if self.solver.in_lanes else MARGINAL.usual_paths / 2,
+                MARGINAL.most_paths,
+            )
+        )
+
     @cached_property
     def _step_seconds(self) -> Floats:
         """Of one step on each experiment's path."""

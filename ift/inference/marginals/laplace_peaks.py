@@ -10,6 +10,7 @@ import numpy as np
 
 from ift.arrays import Bools
 from ift.errors import InferenceError
+from ift.inference.hooks import Progress
 from ift.inference.marginals.anchors import Anchor
 from ift.inference.marginals.beta_slices import beta_slices
 from ift.inference.marginals.coordinates import BetaPrior, Coordinates
@@ -23,30 +24,42 @@ from ift.inference.search.tuning import SEARCH
 
 
 def laplace_peaks(
-    found: Found, beta_prior: BetaPrior, partition: bool, most_knots: int, rng: np.random.Generator
+    found: Found,
+    beta_prior: BetaPrior,
+    partition: bool,
+    most_knots: int,
+    rng: np.random.Generator,
+    progress: Progress,
 ) -> tuple[LaplaceMarginal, list[Gaussian]]:
     learning, problem = beta_prior.count > 0, found.mesh.problem
     best = found.best(learning)[1]
-    seeds, ladder = _ladder_seeds(found, beta_prior) if learning else (found.rivals(), [])
+    seeds, ladder = _ladder_seeds(found, beta_prior, progress) if learning else (found.rivals(), [])
     prior, sampled = start_prior(problem, found.scales, seeds or [best])
     coordinates = Coordinates(problem, beta_prior, sampled, best.u)
-    density = LaplaceMarginal(coordinates, found.mesh, found.scales, prior, partition, most_knots)
+    density = LaplaceMarginal(
+        coordinates, found.mesh, found.scales, prior, partition, most_knots, (), MARGINAL.rough_step
+    )
     moving, uncertain = (
         np.append(problem.having(*roles)[: problem.model.shared], np.ones(beta_prior.count, bool))
         for roles in (("location", "noise"), ("noise",))
     )
     reached: list[tuple[Gaussian, Anchor]] = []
     for mode in seeds[: MARGINAL.most_peaks]:
-        climbed = _climb_from(density, mode, moving, uncertain)
+        if reached and progress.expired():
+            break
+        climbed = _climb_from(density, mode, moving, uncertain, progress)
         if climbed and not any(climbed[0].overlaps(peak) for peak, _ in reached):
             reached.append(climbed)
     if not reached:
         raise InferenceError(
-            "the likeliest path could not be found at the best mode. Try a larger beta, or beta=inf."
+            f"the equations or the likelihood have no finite slope on the best path found, at β = {best.beta:.3g}. "
+            "It may touch a pole, or zero under a root or a log; `log: true` keeps a state positive."
         )
     reached.sort(key=lambda pair: -pair[0].log_mass)
     reached = [pair for pair in reached if pair[0].log_mass > reached[0][0].log_mass - SEARCH.rival_margin]
     density, peaks = replace(density, anchors=tuple(a for _, a in reached)), [peak for peak, _ in reached]
+    if progress.expired():
+        return density, peaks
     if beta_prior.count == 1 and all(seed in ladder for seed in seeds):
         slices = beta_slices(
             density, peaks, ladder, [coordinates.covariance(m, found.scales) for m in ladder]
@@ -57,7 +70,7 @@ def laplace_peaks(
     return density.trusting(np.vstack([part.draw(rng, -(-32 // len(parts))) for part in parts])[:32]), peaks
 
 
-def _ladder_seeds(found: Found, beta_prior: BetaPrior) -> tuple[list[Mode], list[Mode]]:
+def _ladder_seeds(found: Found, beta_prior: BetaPrior, progress: Progress) -> tuple[list[Mode], list[Mode]]:
     """The rungs at which the posterior of a common β has a local maximum, the best first, and its ladder."""
     common = replace(beta_prior, count=1)
     scored = []
@@ -65,7 +78,9 @@ def _ladder_seeds(found: Found, beta_prior: BetaPrior) -> tuple[list[Mode], list
         if max(mode.evidence for mode in rungs) < found.best(True)[1].evidence - 3 * SEARCH.rival_margin:
             continue
         rungs = [
-            _with_best_noise(found, mode) for mode in rungs if mode.beta <= max(common.upper, rungs[0].beta)
+            _with_best_noise(found, mode, progress)
+            for mode in rungs
+            if mode.beta <= max(common.upper, rungs[0].beta)
         ]
         scores = np.array([mode.evidence - common.coordinates(mode.beta)[0] ** 2 / 2 for mode in rungs])
         padded = np.pad(scores, 1, constant_values=-np.inf)
@@ -77,19 +92,21 @@ def _ladder_seeds(found: Found, beta_prior: BetaPrior) -> tuple[list[Mode], list
     return [mode for score, mode, _ in scored if score > scored[0][0] - SEARCH.rival_margin], scored[0][2]
 
 
-def _with_best_noise(found: Found, mode: Mode) -> Mode:
+def _with_best_noise(found: Found, mode: Mode, progress: Progress) -> Mode:
     """On low rungs the search held the noise at a guess, which undervalues them."""
     problem = mode.mesh.problem
     noise = problem.having("noise")[: problem.model.shared]
-    if not noise.any() or mode.beta >= 1e-3 * found.record.rigid_beta(mode.information):
+    if progress.expired() or not noise.any() or mode.beta >= 1e-3 * found.record.rigid_beta(mode.information):
         return mode
     prior, sampled = start_prior(problem, found.scales, [])
     coordinates = Coordinates(problem, BetaPrior(mode.beta, mode.beta), sampled, mode.u)
     x, covariance = coordinates.pack(mode.u, np.zeros(0)), coordinates.covariance(mode, found.scales)
     anchor = Anchor(x, covariance.widths(), mode.path, np.full(coordinates.groups, -np.inf))
-    density = LaplaceMarginal(coordinates, mode.mesh, found.scales, prior, anchors=(anchor,))
+    density = LaplaceMarginal(
+        coordinates, mode.mesh, found.scales, prior, anchors=(anchor,), trusted_step=MARGINAL.rough_step
+    )
     before = density.score(x[None]).total[0]
-    top = climb(density, Gaussian(x, covariance, 0.0), noise, noise, tolerance=1.0)
+    top = climb(density, Gaussian(x, covariance, 0.0), noise, noise, progress, tolerance=1.0)
     if not np.isfinite(rise := top.log_mass - top.covariance.log_volume() - before):
         return mode
     path = density.solve(top.centre[None])[1].path[0]
@@ -99,7 +116,7 @@ def _with_best_noise(found: Found, mode: Mode) -> Mode:
 
 
 def _climb_from(
-    density: LaplaceMarginal, mode: Mode, moving: Bools, uncertain: Bools
+    density: LaplaceMarginal, mode: Mode, moving: Bools, uncertain: Bools, progress: Progress
 ) -> tuple[Gaussian, Anchor] | None:
     coordinates = density.coordinates
     x = coordinates.pack(mode.u, coordinates.beta_prior.coordinates(mode.beta))
@@ -108,5 +125,5 @@ def _climb_from(
     if anchor is None:
         return None
     density = replace(density, anchors=(anchor,))
-    top = climb(density, Gaussian(x, covariance, 0.0), moving, uncertain)
+    top = climb(density, Gaussian(x, covariance, 0.0), moving, uncertain, progress)
     return top, density.anchor_at(top.centre, top.covariance.widths()) or anchor

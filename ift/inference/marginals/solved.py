@@ -24,6 +24,7 @@ class SolvedMarginal:
     most_steps: float
     usual_steps: float = np.inf  # enough for most of the posterior
     stiff: bool = False
+    affordable_paths: int = MARGINAL.most_paths
     batch: int = 4 * SOLVER_LANES
 
     @property

@@ -13,6 +13,7 @@ from ift.arrays import Bools, Floats, Ints
 from ift.inference.collocation.kernels import row_kernels
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.system import at_readings, linearise_unknowns
+from ift.inference.hooks import Progress, silent
 from ift.inference.marginals.coordinates import BetaPrior, Coordinates
 from ift.inference.marginals.solved import SolvedMarginal
 from ift.inference.marginals.tuning import MARGINAL
@@ -24,7 +25,9 @@ from ift.inference.search.modes import Found, Mode
 from ift.inference.search.tuning import SEARCH
 
 
-def solved_peaks(found: Found, most_knots: int) -> tuple[SolvedMarginal, list[Gaussian]] | None:
+def solved_peaks(
+    found: Found, most_knots: int, progress: Progress = silent
+) -> tuple[SolvedMarginal, list[Gaussian]] | None:
     """None where no solution from the initial state fits as the best mode does: under chaos."""
     problem, (best, *rivals) = found.mesh.problem, found.rivals()
     coordinates = Coordinates(problem, BetaPrior(np.inf, np.inf), np.ones(best.u.shape[1], bool), best.u)
@@ -38,12 +41,14 @@ def solved_peaks(found: Found, most_knots: int) -> tuple[SolvedMarginal, list[Ga
 
     def climbed(mode: Mode) -> tuple[Gaussian, float]:
         x = coordinates.pack(mode.u, np.zeros(0))
-        return shoot(marginal, mode.mesh, x, coordinates.covariance(mode, found.scales))
+        return shoot(marginal, mode.mesh, x, coordinates.covariance(mode, found.scales), progress)
 
     if steps(coordinates.pack(best.u, np.zeros(0))[None]) >= most_steps:
         marginal = replace(marginal, stiff=True, tolerance=10 * marginal.tolerance)
     (peak, energy), gap = climbed(best), np.inf
     while not energy < best.energy + MARGINAL.agreement:
+        if progress.expired():
+            return None
         # The spline may have started the solver too far off. If a finer one helps little, that was not it.
         if not (energy - best.energy < gap / 2 or np.isinf(gap)) or 2 * len(best.mesh) > most_knots:
             return None
@@ -69,7 +74,9 @@ def _sharpened(mode: Mode, scales: Floats) -> Mode:
     return replace(mode, mesh=mesh, beta=beta, path=found.path[0], u=found.u[0], energy=found.fit.energy[0])
 
 
-def shoot(marginal: SolvedMarginal, mesh: Mesh, x: Floats, covariance: Arrow) -> tuple[Gaussian, float]:
+def shoot(
+    marginal: SolvedMarginal, mesh: Mesh, x: Floats, covariance: Arrow, progress: Progress = silent
+) -> tuple[Gaussian, float]:
     """The peak near x, with the spreads of priors held, and its energy. `mesh` only lists the rows."""
     coordinates, least = marginal.coordinates, np.inf
     kernel, spread = row_kernels(coordinates.model).joint, mesh.problem.having("spread")
@@ -97,7 +104,7 @@ def shoot(marginal: SolvedMarginal, mesh: Mesh, x: Floats, covariance: Arrow) ->
             step = -whitened.solve(gradient)
             move = covariance.colour(coordinates.pack(step, np.zeros(0))[None])
             covariance, least = covariance.after(whitened), float(energy[0])
-            settled = -(step * gradient).sum() / 2 < MARGINAL.peak_tolerance
+            settled = -(step * gradient).sum() / 2 < MARGINAL.peak_tolerance or progress.expired()
             return move / max(np.abs(move).max(initial=0) / SEARCH.longest_step, 1), np.array([settled])
 
         return Quadratic(energy, advance)

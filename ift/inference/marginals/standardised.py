@@ -15,6 +15,7 @@ from jax import Array
 
 from ift.arrays import Floats
 from ift.inference.collocation.system import linearise_unknowns
+from ift.inference.hooks import Progress
 from ift.inference.marginals import Marginal
 from ift.inference.marginals.tuning import MARGINAL
 from ift.inference.numerics.arrow import Arrow
@@ -120,7 +121,7 @@ class Standardised:
     def near(self, centres: Floats) -> "Standardised":
         return replace(self, marginal=self.marginal.near(self.points(centres)[0][:2]))
 
-    def peaks(self, peaks: list[Gaussian]) -> list[Gaussian]:
+    def peaks(self, peaks: list[Gaussian], progress: Progress) -> list[Gaussian]:
         """The marginal's peaks in these coordinates. The priors' own parameters can now be freed."""
         coordinates, (count, groups, own) = self.marginal.coordinates, self.layout
         unit = np.zeros((groups, own, count)), np.tile(np.eye(own), (groups, 1, 1))
@@ -139,7 +140,7 @@ class Standardised:
                 coordinates.problem.having("spread")[: coordinates.model.shared],
                 (0, coordinates.beta_prior.count),
             )
-            top = climb(self, first, parents | spreads, parents | spreads)
+            top = climb(self, first, parents | spreads, parents | spreads, progress)
             first, *slices = (_with(part, top, parents | spreads) for part in (first, *slices))
             rivals = [_with(rival, top, spreads) for rival in rivals]
         return [first._replace(slices=tuple(slices)), *rivals]

@@ -17,6 +17,7 @@ class MarginalTuning:
     hopeless: float = 100.0  # nats below an anchor, at which a solve is not worth finishing
     nudge: float = 1e-3  # sd: small enough to be linear, and large enough to outlast a determinant's rounding
     trusted_steps: tuple[float, ...] = (0.1, 0.03, 0.01, 0.003)  # in scaled units, the boldest first
+    rough_step: float = 0.01  # trusted while peaks are sought, which needs heights only to a few tenths
     haste: float = 0.04  # nats that trusting a step may cost; well inside what the resolution check allows
     job_draws: int = 1024  # of the solver: enough for the slow ones among them to fill its lanes
     job_numbers: float = 1e6  # in the paths of one thread's points
@@ -31,8 +32,9 @@ class MarginalTuning:
     narrow_start: float = 0.12  # posterior sd, in scaled units, over which the equations are close to linear
     most_sampled_starts: int = 10  # in an experiment; weights degenerate with more
     quadratic_error: float = 0.1  # nats, in the prior of an integrated initial state at three sd
-    most_paths, fewest_paths = 512, 64  # enough for a 90% band; and for a rough one on a very long record
+    most_paths, usual_paths, fewest_paths = 512, 256, 32  # for a smooth 90% band, a fair one, and a rough one
     path_numbers: float = 8e6  # the most that all path draws together should hold
+    banded_numbers: float = 4e5  # coefficients in all paths drawn at finite β, which cost several scores each
     most_windows: int = 40  # of the discrepancy; shorter ones show only noise
 
 

@@ -51,7 +51,7 @@ def fit_meanfield(
     guide, basis = options.resolve(problem, guide, basis, optimizer)
     target, partition = Target(problem.model, coefficient_sd), coefficient_sd is None
     progress("Setting up the guide", None)
-    start = (paper_start if guide.start == "paper" else fitted_start)(problem, basis, seed)
+    start = (paper_start if guide.start == "paper" else fitted_start)(problem, basis, seed, progress)
     if guide.start != "paper":
         progress.announce(draws.to_values(problem, np.asarray(start.unknowns.mean)[None])[0])
     run = Optimisation(target, start.tables, guide, optimizer, schedule, seed)

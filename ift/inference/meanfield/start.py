@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ift.arrays import Floats
+from ift.inference.hooks import Progress, silent
 from ift.inference.meanfield.algorithms import State, begin
 from ift.inference.meanfield.guides import Guides, PathGuide, UnknownsGuide, inverse_softplus
 from ift.inference.meanfield.tables import Table, points_at, tabulate
@@ -30,10 +31,10 @@ class Start(NamedTuple):
     unknowns: UnknownsGuide
 
 
-def paper_start(problem: Problem, basis: Basis, seed: int) -> Start:
+def paper_start(problem: Problem, basis: Basis, seed: int, progress: Progress = silent) -> Start:
     """Every mean at zero, which for the unknowns is the centre of the prior."""
     model = problem.model
-    tables = tabulate(problem, basis, state_scales(problem, seed), np.zeros(len(model.states)))
+    tables = tabulate(problem, basis, state_scales(problem, seed, progress), np.zeros(len(model.states)))
     where = positions(model, len(problem.experiments))
     raw_sd = np.empty(where.max(initial=-1) + 1)
     raw_sd[where] = [NARROW_RAW_SD if each.kind == "initial" else WIDE_RAW_SD for each in model.unknowns]
@@ -41,8 +42,8 @@ def paper_start(problem: Problem, basis: Basis, seed: int) -> Start:
     return Start(tables, zero_path_guide(tables), unknowns)
 
 
-def fitted_start(problem: Problem, basis: Basis, seed: int) -> Start:
-    model, fit = problem.model, first_fit(problem, seed)
+def fitted_start(problem: Problem, basis: Basis, seed: int, progress: Progress = silent) -> Start:
+    model, fit = problem.model, first_fit(problem, seed, progress)
     # A log state is measured from its typical value, so that its coefficients are of order 1 too.
     origin = np.where([state.log for state in model.states], np.concatenate(fit.paths).mean(axis=0), 0.0)
     tables = tabulate(problem, basis, fit.scales, origin)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ift.arrays import Bools, Floats, Ints
+from ift.inference.hooks import Progress
 from ift.inference.numerics.arrow import lower_root
 from ift.inference.numerics.newton import Quadratic, minimise
 from ift.inference.sampling import Gaussian, Target
@@ -17,7 +18,12 @@ CLIFF = -50.0  # nats; stands in for a density that is not finite
 
 
 def climb(
-    target: Target, guess: Gaussian, moving: Bools, uncertain: Bools, tolerance: float = 0.4
+    target: Target,
+    guess: Gaussian,
+    moving: Bools,
+    uncertain: Bools,
+    progress: Progress,
+    tolerance: float = 0.4,
 ) -> Gaussian:
     """In the `moving` shared coordinates, until a step is shorter than `tolerance` standard deviations.
 
@@ -39,12 +45,13 @@ def climb(
         return np.hstack([shared, own.reshape(len(steps), covariance.size - covariance.shared)])
 
     def model(_: Ints, x: Floats) -> Quadratic:
-        heights = target.score(np.vstack([x, x + moves(np.vstack([stencil, -stencil]))])).total
+        around = moves(np.vstack([stencil, -stencil]))[: 0 if progress.expired() else None]
+        heights = target.score(np.vstack([x, x + around])).total
 
         def advance(better: Bools, _: Bools) -> tuple[Floats, Bools]:
             nonlocal height, root
             height = heights[0] if better[0] else height
-            if not (count and better[0]):
+            if not (len(around) and better[0]):
                 return 0 * x, np.ones(1, bool)
             ahead, behind = np.nan_to_num(heights[1:].reshape(2, -1) - height, nan=CLIFF, neginf=CLIFF)
             gradient, matrix = (ahead - behind)[:count] / 2, np.diag(-(ahead + behind)[:count])

@@ -1,5 +1,6 @@
 """Levenberg-Marquardt on the path and the unknowns together, for a batch of starts (Marquardt, 1963)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from itertools import pairwise
 
@@ -9,6 +10,7 @@ from ift.arrays import Bools, Floats, Ints
 from ift.inference.collocation.kernels import row_kernels
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.system import joint_system, linearise_unknowns, on_rows
+from ift.inference.hooks import silent
 from ift.inference.numerics.arrow import Arrow, hold
 from ift.inference.numerics.banded import BandedCholesky
 from ift.inference.numerics.newton import Quadratic, minimise
@@ -102,6 +104,7 @@ class Options:
     most_iterations: int = 50
     margin: float = np.inf  # a start is given up when it is not closing in to within this of the best
     best_known: float = np.inf  # the least energy that earlier starts reached
+    expired: Callable[[], bool] = silent.expired
 
 
 def descend(mesh: Mesh, path: Floats, u: Floats, options: Options) -> Descent:
@@ -138,7 +141,7 @@ def descend(mesh: Mesh, path: Floats, u: Floats, options: Options) -> Descent:
             throttled = (damping[rows] * length > 0.1 * gain) & (gain > 1e-3 * options.tolerance)
             converged[rows] = better & (gain < options.tolerance) & ~throttled
             history.append(best.energy.copy())
-            stop = converged.copy()
+            stop = converged | options.expired()
             if len(history) > SEARCH.patience:
                 behind = best.energy - min(best.energy.min(), options.best_known) - options.margin
                 stop |= ~(behind < 5 * (history[-1 - SEARCH.patience] - best.energy) + 1e-9)

@@ -40,10 +40,10 @@ class LadderSearch:
 
     def find(self, rng: np.random.Generator, progress: Progress) -> Found:
         starter = Starter(self.coarsest.problem, rng)
-        ascent, tried, settled = _Ascent(self, starter), 0, False
+        ascent, tried, settled = _Ascent(self, starter, progress), 0, False
         unsettled = np.isnan(ascent.scales)
         for wave, firmness in enumerate(SEARCH.firmness):
-            progress("Searching for modes", None)
+            progress("Searching for modes", SEARCH.progress_share * wave / (wave + 2))
             knots, own, states = ascent.mesh.path_shape
             size = knots * (own * states + len(ascent.held)) * ((own + 1) * states + len(ascent.held))
             count = int(np.clip(SEARCH.batch_numbers // size, SEARCH.enough_hits, self.starts))
@@ -52,7 +52,7 @@ class LadderSearch:
             if np.isnan(ascent.scales).any():
                 ascent.scales = np.where(unsettled, _sizes(starts.path[count // 2 :]), ascent.scales)
             ascent.climb(starts, [Lineage() for _ in range(count)], through_data, firmness, self.first_beta)
-            if ascent.finishers and unsettled.any():
+            if ascent.finishers and unsettled.any() and not progress.expired():
                 ascent.settle_scales(unsettled, first=not settled)
                 settled = True
             if not ascent.finishers:
@@ -64,7 +64,9 @@ class LadderSearch:
             suspect &= found.misfit() > SEARCH.rival_margin
             suspect |= full and error_correlation(mode) > SEARCH.suspect_correlation
             # Starts are dear when few fit in a batch.
-            if explored and not suspect and ladder.hits >= SEARCH.enough_hits - (not full):
+            if progress.expired() or (
+                explored and not suspect and ladder.hits >= SEARCH.enough_hits - (not full)
+            ):
                 break
         if not ascent.finishers:
             raise InferenceError(
@@ -72,6 +74,8 @@ class LadderSearch:
                 "and observations are defined near the data and for typical values of the priors "
                 "(check=true shows both)."
             )
+        if self.learning:
+            ascent.reach_down()
         return ascent.found(tried)
 
 
@@ -95,7 +99,8 @@ Climber = tuple[Lineage, Mode]
 class _Ascent:
     """The working state of one search, which no one else sees."""
 
-    def __init__(self, search: LadderSearch, starter: Starter) -> None:
+    def __init__(self, search: LadderSearch, starter: Starter, progress: Progress) -> None:
+        self.expired = progress.expired
         self.search, self.starter, self.mesh, self.target = search, starter, search.coarsest, search.last_beta
         self.model, self.record = starter.model, RecordScales.of(starter.problem)
         self.held, self.scales = ~starter.problem.having("location"), given_scales(starter.problem)
@@ -144,7 +149,7 @@ class _Ascent:
         below: list[Climber] = []
         for rung in range(SEARCH.most_rungs):
             rigid = self.record.rigid_beta(information)
-            modes = self._rung(path, u, beta, refit_noise=beta >= SEARCH.stiff_enough * rigid)
+            modes = self._rung(path, u, beta, refit_noise := beta >= SEARCH.stiff_enough * rigid)
             pairs = list(zip(lineages, modes, strict=True))
             if math.isinf(self.target) and below:
                 ended = [self._ended(old, mode) for (_, old), mode in zip(below, modes, strict=True)]
@@ -157,13 +162,31 @@ class _Ascent:
             information = leader.information
             rigid_now = self.record.rigid_beta(information)
             solved = beta >= rigid_now / 10 and (leader.physics < SEARCH.solved or beta >= 1e3 * rigid_now)
-            if beta >= self.target or (solved and math.isinf(self.target)) or rung == SEARCH.most_rungs - 1:
+            # A β that is learned needs no rungs that the data have ruled out, and those are the hardest.
+            falls = [max(m.evidence for m in line.rungs.values()) - mode.evidence for line, mode in alive]
+            solved |= self.search.learning and refit_noise and min(falls) > SEARCH.ruled_out
+            last = beta >= self.target or rung == SEARCH.most_rungs - 1 or self.expired()
+            if last or (solved and math.isinf(self.target)):
                 self._finish(alive)
                 return
             lineages, (path, u) = _onward(alive)
             # When the noise turns out smaller than was guessed, β must keep up or the path would chase it.
             leap = max(1, math.ceil(math.log10(rigid_now / rigid) - 0.5))
             beta = min(10.0 ** (round(math.log10(beta)) + leap), self.target)
+
+    def reach_down(self) -> None:
+        """Add rungs below the best ladder's first, for as long as the data still allow that β."""
+        lineage = max(self.lineages, key=lambda one: max(mode.evidence for mode in one.rungs.values()))
+        while not self.expired():
+            lowest, top = lineage.rungs[min(lineage.rungs)], max(m.evidence for m in lineage.rungs.values())
+            if lowest.evidence < top - SEARCH.rival_margin or lowest.beta < 5 * self.record.gap:
+                break
+            (mode,) = self._rung(
+                self.mesh.adopt(lowest.mesh, lowest.path[None]), lowest.u[None], lowest.beta / 10, False
+            )
+            if not np.isfinite(mode.evidence):
+                break
+            lineage.rungs[mode.beta] = mode
 
     def _match_slopes(
         self, starts: Starts, lineages: list[Lineage], beta: float
@@ -172,7 +195,9 @@ class _Ascent:
         held, measured = self.held.copy(), self.starter.measured
         for state, is_measured in zip(self.model.states, measured, strict=True):
             held[[state.initial_index] if is_measured and state.initial_index is not None else []] = True
-        found = descend_inside(self.mesh, *starts, Options(beta, self.scales, held, measured, 1.0))
+        found = descend_inside(
+            self.mesh, *starts, Options(beta, self.scales, held, measured, 1.0, expired=self.expired)
+        )
         modes = _modes_of(self.mesh, found, beta, -found.fit.energy, self.scales)
         distinct: list[Climber] = []
         for lineage, mode in zip(lineages, modes, strict=True):
@@ -185,13 +210,18 @@ class _Ascent:
     def _rung(self, path: Floats, u: Floats, beta: float, refit_noise: bool) -> list[Mode]:
         """The noise is refitted only once the path is too stiff to pass through every measurement."""
         options = Options(
-            beta, self.scales, self.held, margin=self._margin(), best_known=self._leading(np.inf, beta)
+            beta,
+            self.scales,
+            self.held,
+            margin=self._margin(),
+            best_known=self._leading(np.inf, beta),
+            expired=self.expired,
         )
         found = descend_inside(self.mesh, path, u, options)
         for _ in range(SEARCH.most_refinements if self.search.most_knots else 0):
             energy = found.fit.energy
             near = energy < self._leading(energy.min(), beta) + self._margin()
-            if not near.any():
+            if not near.any() or self.expired():
                 break
             information = float(found.fit.information[energy.argmin()] @ self.scales**2) + 1e-300
             point = point_at(self.mesh, found.path[near], found.u[near], beta, self.scales)
@@ -252,7 +282,7 @@ class _Ascent:
 
     def _finish(self, alive: list[Climber]) -> None:
         for lineage, mode in alive:
-            options = Options(mode.beta, self.scales, self.held, tolerance=0.01)
+            options = Options(mode.beta, self.scales, self.held, tolerance=0.01, expired=self.expired)
             found = descend(mode.mesh, mode.path[None], mode.u[None], options)
             evidence = mode.evidence + mode.energy - found.fit.energy
             (mode,) = _modes_of(mode.mesh, found, mode.beta, evidence, self.scales)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ift.arrays import Bools, Floats
 from ift.inference.collocation.mesh import Mesh
+from ift.inference.collocation.system import point_at
 from ift.inference.search.scales import RecordScales
 from ift.inference.search.tuning import SEARCH
 
@@ -28,6 +29,11 @@ class Mode:
     def __post_init__(self) -> None:
         for array in (self.path, self.u, self.blocks):
             array.setflags(write=False)
+
+    @property
+    def values(self) -> Floats:
+        """(experiments, unknowns) in the user's units."""
+        return point_at(self.mesh, self.path[None], self.u[None]).values[0]
 
     def matches(self, other: "Mode", moving: Bools) -> bool:
         gap = (self.u - other.u) * moving

@@ -13,6 +13,10 @@ class SearchTuning:
     suspect_waves: int = 3  # after these, a misfit is more likely the model's than the search's
     batch_numbers: float = 4e7  # caps the memory of one batch of starts
     rescaled: float = 3.0  # a best mode whose hidden states differ this much in size resets their scales
+    ruled_out: float = (
+        100.0  # nats below a ladder's best rung; with the noise refitted, it does not come back
+    )
+    progress_share: float = 0.2  # of a fit's time, as a rule
     most_rungs: int = 24  # decades of β; more than float64 can tell apart
     most_refinements: int = 8  # on a rung; each may cut an element in six
     stiff_enough: float = 1e-4  # of the rigid β; below it the path follows the data, and hides the noise

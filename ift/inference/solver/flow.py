@@ -5,7 +5,7 @@ compiled kernel serves every record of a model.
 """
 
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +21,7 @@ from ift.inference.numerics.compiled import Compiled, floats
 from ift.inference.numerics.itemwise import Kernel
 from ift.inference.problem import Problem
 from ift.inference.solver.steppers import Slope, Stepper, dormand_prince, rosenbrock
-from ift.inference.timeline.legs import Leg, leg_size
+from ift.inference.timeline.legs import Leg, leg_size, on_lanes
 from ift.model.model import Model
 
 SOLVER_LANES = 32  # draws a call
@@ -98,10 +98,7 @@ def crossing(model: Model, stepper: Stepper) -> Callable[..., tuple]:
         def cross(index: Array, carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
             (lanes, paths), row = carry, table[index]
             reading = Reading.unpacked(model, row[size:])
-
-            def on_leg(action: Callable[..., Array], *arguments: Array) -> Array:
-                each = jax.vmap(lambda own, *rest: action(Leg(model, row[:size], own), *rest), -1, -1)
-                return each(values, *arguments)
+            on_leg = partial(on_lanes, model, row[:size], values)
 
             def slope(elapsed: Array, z: Array) -> Array:
                 return on_leg(Leg.rate, elapsed, z) + (0.0 if push is None else push[index])

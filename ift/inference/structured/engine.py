@@ -15,7 +15,7 @@ import numpy as np
 from ift.inference.checks.resolution import few, settled
 from ift.inference.checks.restated import without_restated_starts
 from ift.inference.checks.tuning import CHECKS
-from ift.inference.hooks import Progress, silent
+from ift.inference.hooks import Progress, Stages, silent
 from ift.inference.marginals.choice import marginal_for
 from ift.inference.marginals.drawing import draws_of
 from ift.inference.numerics.environment import quiet_numerics
@@ -28,7 +28,7 @@ from ift.settings.basis import Basis
 from ift.settings.beta import BetaSchedule
 from ift.settings.structured import Structured
 
-MOST_ATTEMPTS = 3  # at sampling, each on a finer marginal than the last
+MOST_ATTEMPTS = 2  # at sampling, each on a finer marginal than the last
 
 
 @quiet_numerics()
@@ -40,38 +40,45 @@ def fit_structured(
     seed: int,
     progress: Progress = silent,
 ) -> Posterior:
-    rng, (problem, notes) = np.random.default_rng(seed), without_restated_starts(problem, schedule)
+    rng, stages = np.random.default_rng(seed), Stages(progress)
+    problem, notes = without_restated_starts(problem, schedule)
 
     # 1. The path becomes a piecewise polynomial.
     search = ladder_search(problem, guide, basis, schedule)
-    progress("Compiling", None)
+    stages("Compiling", 0.0)
     compile_kernels(search)
 
     # 2. Many starts climb a ladder of β to the modes of the path and λ together.
     finder: ModeFinder = search
-    found = finder.find(rng, progress)
+    found = finder.find(rng, stages)
+    stages.announce(found.best(search.learning)[1].values)
 
     # 3. The path is integrated out: by Laplace's method, or at β = inf by solving the ODE.
-    progress("Fitting the proposal", None)
-    marginal, peaks = marginal_for(found, schedule, guide.partition, search.most_knots, rng)
+    stages("Fitting the proposal", 0.2)
+    marginal, peaks = marginal_for(found, schedule, guide.partition, search.most_knots, rng, stages)
 
     # 4. Knots are added until that density stops changing. It is judged half way out from the peaks, because
     # a Gaussian's tails may reach where a skewed posterior has nothing.
-    marginal = settled(marginal, np.vstack([(peak.centre + peak.draw(rng, 8)) / 2 for peak in peaks]))
+    halfway = np.vstack([(peak.centre + peak.draw(rng, 8)) / 2 for peak in peaks])
+    marginal = settled(marginal, halfway, stages)
 
     # 5. λ and β are sampled; and again, if the draws reach where the knots are too few.
     for attempt in range(1, MOST_ATTEMPTS + 1):
-        draws = draws_of(marginal, peaks, guide.effective_size, rng, progress)
-        progress("Checking the resolution", None)
-        error = marginal.resolution_error(few(draws.x))
-        if error <= CHECKS.movement or attempt == MOST_ATTEMPTS:
+        draws = draws_of(marginal, peaks, guide.effective_size, rng, stages)
+        if stages.expired():
             break
-        if (finer := settled(marginal, few(draws.x))) is marginal:
+        stages("Checking the resolution", None)
+        draws.diagnostics["resolution_error"] = error = marginal.resolution_error(few(draws.x))
+        converged = draws.diagnostics["effective_size"] >= guide.effective_size
+        if error <= CHECKS.movement or attempt == MOST_ATTEMPTS or not converged:
+            break
+        if (finer := settled(marginal, few(draws.x), stages)) is marginal or stages.expired():
             break
         marginal = finer
 
     # 6. Paths are drawn, and the checks set the status.
-    progress("Drawing paths", None)
-    draws = draws._replace(diagnostics=draws.diagnostics | {"resolution_error": error})
-    posterior = posterior_of(found, marginal, peaks, draws, schedule, guide.effective_size, rng)
+    stages("Drawing paths", 0.9)
+    posterior = posterior_of(
+        found, marginal, peaks, draws, schedule, guide.effective_size, rng, stages.cut_at
+    )
     return replace(posterior, notes=(*posterior.notes, *notes))

@@ -25,16 +25,15 @@ def posterior_of(
     schedule: BetaSchedule,
     target: int,
     rng: np.random.Generator,
+    cut_at: str | None,
 ) -> Posterior:
+    """A fit that was `cut_at` some stage gets few paths and no checks, which would take more time."""
     coordinates, prior = marginal.coordinates, marginal.coordinates.beta_prior
-    problem, (ladder, mode), beta = (
-        coordinates.problem,
-        found.best(prior.count > 0),
-        coordinates.beta(draws.x),
-    )
+    problem, beta = coordinates.problem, coordinates.beta(draws.x)
+    ladder, mode = found.best(prior.count > 0)
     times = [problem.timeline(run).reported_times() for run in problem.experiments]
-    room = MARGINAL.path_numbers // (sum(map(len, times)) * len(found.scales))
-    count = int(np.clip(room, MARGINAL.fewest_paths, MARGINAL.most_paths))
+    room = min(MARGINAL.path_numbers // (sum(map(len, times)) * len(found.scales)), marginal.affordable_paths)
+    count = MARGINAL.fewest_paths if cut_at else int(max(room, 2 * MARGINAL.fewest_paths))
     chosen = np.unique(np.linspace(0, len(draws.x) - 1, count).astype(int))
     values, paths, discrepancy = marginal.realise(draws, chosen, times, rng)
     if not (sound := np.all([np.isfinite(z).all(axis=(1, 2)) for z in paths], axis=0)).any():
@@ -45,16 +44,16 @@ def posterior_of(
         "error_correlation": error_correlation(mode),
         "mode_weights": mode_shares(coordinates, peaks, draws.x),
         "knots": len(found.mesh),
-        **marginal.diagnostics(few(draws.x), rng),
+        **({"cut_short": cut_at} if cut_at else marginal.diagnostics(few(draws.x), rng)),
     }
     model_error = None
-    if prior.count:
+    if prior.count and not cut_at:
         names = [state.name for state in problem.model.states]
         model_error = verdicts.model_error(beta, prior, names, found.record.gap, found.misfit())
         diagnostics["beta_prior"] = [prior.lower, prior.upper]
-    else:
+    elif not cut_at:
         diagnostics["misfit"] = found.misfit()
-    if schedule.beta == math.inf > prior.upper:
+    if schedule.beta == math.inf > prior.upper and not cut_at:
         diagnostics |= {"largest_beta": prior.upper, "limit_error": last_move(found, coordinates, peaks[0])}
         beta, discrepancy = np.full_like(beta, np.inf), ()
     return Posterior(
@@ -74,5 +73,5 @@ def posterior_of(
         model_error=model_error,
         diagnostics=diagnostics,
         warnings=verdicts.warnings(diagnostics, target, found.mesh.element.collocates),
-        notes=verdicts.misfit_notes(0.0 if prior.count else found.misfit()),
+        notes=verdicts.misfit_notes(0.0 if prior.count or cut_at else found.misfit()),
     )

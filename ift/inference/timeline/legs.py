@@ -3,8 +3,10 @@
 A row holds the start, the width, the covariates and inputs just after the start, their slopes, and the dose.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -46,6 +48,11 @@ class Leg:
         return self.start + jnp.clip(
             elapsed, margin, self.width - margin
         ), self._known + elapsed * self._slope
+
+
+def on_lanes(model: Model, row: Any, values: Any, action: Callable[..., Any], *arguments: Any) -> Any:
+    """`action(leg, *arguments)` for each draw, with the draws along the last axis of everything."""
+    return jax.vmap(lambda own, *rest: action(Leg(model, row, own), *rest), -1, -1)(values, *arguments)
 
 
 def doses_of(model: Model, legs: Floats) -> Floats:
