@@ -177,3 +177,14 @@ def test_a_second_ctrl_c_stops_even_one_long_call(decay_file, tmp_path):
     words = ["-c", STUCK_IN_ONE_CALL, f"model_file={decay_file}", f"out={tmp_path}"]
     assert interrupted(words, wait_for_the_call, 2) == (130, "")
     assert not (tmp_path / "summary.json").exists()
+
+
+@pytest.mark.parametrize("beta", [None, 1e4, "inf"])
+@pytest.mark.parametrize("stage", ["Compiling", "Fitting the proposal", "Sampling"])
+def test_the_default_engine_gives_what_it_has(decay_file, cut_at, stage, beta):
+    cut_at(stage, 0)
+    result = ift.fit(decay_file, beta=beta)
+    assert_cut(result, "of the 1,000 wanted")
+    assert len(result.warnings) == 1 and np.isfinite(result.states["q50"]).all()
+    if stage != "Compiling":
+        assert result.parameters.loc["k", "q50"] == pytest.approx(0.5, abs=0.05)

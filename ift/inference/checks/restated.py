@@ -1,8 +1,8 @@
 """Measurements that only restate a known initial state.
 
-Such a value has no error at all, so its density grows without bound as the noise goes to zero. When the ODE is
-trusted, the other measurements forbid that. At finite β the path can pass through them all, and the posterior is
-a spike at zero noise that cannot be normalised.
+Such a value has no error at all, so its density grows without bound as the noise goes to zero. When the ODE
+is trusted, the other measurements forbid that. At finite β the path can pass through them all, and the
+posterior is a spike at zero noise that cannot be normalised.
 """
 
 import math
@@ -31,11 +31,11 @@ def without_restated_starts(problem: Problem, schedule: BetaSchedule) -> tuple[P
         replace(run, measured=np.where(mask, np.nan, run.measured))
         for run, mask in zip(problem.experiments, masks, strict=True)
     )
-    columns = np.concatenate(masks).any(axis=0)
+    columns = np.concatenate(masks).sum(axis=0)
     names = ", ".join(one.column for one, hit in zip(problem.model.observations, columns, strict=True) if hit)
     note = (
-        f"{count} measurement{'s' * (count > 1)} at the start, of {names}, equal the known initial state exactly. "
-        "They were not counted, because at finite β they would force the noise to zero."
+        f"Not counted: {count} measurement{'s' * (count > 1)} of {names} at the start, equal to the known "
+        "initial state. At finite β such a value would force the noise to zero."
     )
     return replace(problem, experiments=tuple(runs)), (note,)
 

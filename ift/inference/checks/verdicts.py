@@ -16,8 +16,8 @@ def warnings(diagnostics: dict[str, Any], target: int, spline: bool) -> tuple[st
     """One for each diagnostic that failed. Comparisons are written so that a NaN fails."""
     found, get = [], diagnostics.get
     if stage := get("cut_short"):
-        how_far = f"its draws are worth {get('effective_size', 0):.0f} of the {target:,} wanted, and it was not checked"
-        return (cut_short_warning(stage, how_far),)
+        worth = f"{get('effective_size', 0):,.0f} of the {target:,} wanted"
+        return (cut_short_warning(stage, f"its draws are worth {worth}, and were not checked"),)
     if not get("effective_size", 0) >= target or not get("r_hat", 1) <= SAMPLING.worst_r_hat:
         found.append(
             f"The sampler did not converge (R-hat {get('r_hat', 1):.2f}, effective size "

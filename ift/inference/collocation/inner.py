@@ -74,7 +74,7 @@ class InnerSolver:
             point.path.copy(), np.full(shape, np.nan), start, np.zeros(shape, bool), np.zeros(shape)
         )
         for elements, runs, stepper in self._parts(point):
-            part = InnerSolution(whole.path[:, elements], *(array[:, runs] for array in whole[1:]))
+            part = InnerSolution._make([whole.path[:, elements], *(array[:, runs] for array in whole[1:])])
             own = Point(point.path[:, elements], point.values[:, runs], point.precision)
             _descend(stepper, own, part, self.scales, trusted, floor[:, runs], rng)
             part.log_integral[:] -= self._less_partition(stepper, point._replace(path=whole.path))
@@ -127,7 +127,8 @@ def _descend(
             stop = done | hopeless | (refusals[rows] >= INNER.most_refusals)
             if stop.all():
                 return step.move, stop
-            here, move = trial.reshape(len(rows), -1) * units, plain
+            here = trial.reshape(len(rows), -1) * units
+            move: Floats = plain
             if before and iteration > INNER.plain_steps:
                 place = np.searchsorted(before[0], rows)
                 move = _mixed(plain, plain - before[2][place], here - before[1][place])

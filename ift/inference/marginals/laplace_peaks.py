@@ -52,8 +52,8 @@ def laplace_peaks(
             reached.append(climbed)
     if not reached:
         raise InferenceError(
-            f"the equations or the likelihood have no finite slope on the best path found, at β = {best.beta:.3g}. "
-            "It may touch a pole, or zero under a root or a log; `log: true` keeps a state positive."
+            "the equations or the likelihood have no finite slope on the best path found. It may touch a "
+            "pole, or zero under a root or a log; `log: true` keeps a state positive."
         )
     reached.sort(key=lambda pair: -pair[0].log_mass)
     reached = [pair for pair in reached if pair[0].log_mass > reached[0][0].log_mass - SEARCH.rival_margin]

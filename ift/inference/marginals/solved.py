@@ -79,9 +79,9 @@ class SolvedMarginal:
         unknowns = linearise_unknowns(coordinates.problem, coordinates.unconstrained(x))
         by_u = -unknowns.gradient
         for i, flow in enumerate(self._flows):
-            placed = (part[:, i] for part in unknowns[:4])
+            placed = [part[:, i] for part in unknowns[:4]]
             by_u[:, i] += slopes(
-                flow, *placed, self.tolerance, 2 * min(self.usual_steps, self.most_steps), self.stiff
+                flow, placed, self.tolerance, 2 * min(self.usual_steps, self.most_steps), self.stiff
             )
         shared = by_u[..., : coordinates.shared].sum(axis=1)
         return np.hstack([shared, by_u[..., coordinates.own].reshape(len(x), -1)])

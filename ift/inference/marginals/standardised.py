@@ -2,7 +2,7 @@
 
 Given the shared unknowns, an experiment's own have roughly the Gaussian that their prior and a quadratic of
 their likelihood make. Measured from that Gaussian they hardly depend on the shared ones, whether the data
-outweigh the prior or not, so a hierarchy has no funnel (Kleppe, 2019). Any such map leaves the posterior exact.
+outweigh the prior or not, so a hierarchy has no funnel (Kleppe, 2019). The posterior stays exact.
 """
 
 from dataclasses import dataclass, replace
@@ -58,7 +58,7 @@ def _conditional(model: Model) -> Kernel:
 class Standardised:
     marginal: Marginal
     peak: Gaussian
-    # The likelihood's part at the peak, (experiments, own, ...): its gradient; its curvature by shared, by own.
+    # The likelihood at the peak, (experiments, own, ...): its gradient; its curvature by shared, and by own.
     likelihood: tuple[Floats, Floats, Floats] | None
 
     @classmethod

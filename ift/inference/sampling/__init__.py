@@ -4,18 +4,16 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ift.arrays import Bools, Floats
+from ift.arrays import Floats
 from ift.inference.numerics.arrow import Arrow
 
 
 class Scores(NamedTuple):
-    # (points, terms), summing to the log density; NaN where it could not be found. Where there are groups, the
-    # first depends on the leading coordinates alone, and each other on those and its group's own.
+    # (points, terms), summing to the log density; NaN where it could not be found. Where there are groups,
+    # the first depends on the leading coordinates alone, and each other on those and its group's own.
     terms: Floats
-    latent: (
-        Floats  # (points, terms − 1, any) draws of what was integrated out, which travel with their points
-    )
-    unsure: Bools  # (points,) the density was not found, or may be well above what was
+    latent: Floats  # (points, terms − 1, any) draws of what was integrated out, kept with their points
+    unsure: Any  # (points,) the density was not found, or may be well above what was
     work: Floats  # (points,) nominal seconds, counted and not timed, so that a seed gives the same draws
 
     @property
@@ -24,7 +22,7 @@ class Scores(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """A point lists the leading coordinates, then those of each group. Given the first, groups are independent."""
+    """A point lists the leading coordinates, then each group's. Given the first, groups are independent."""
 
     leading: int
     groups: int = 0

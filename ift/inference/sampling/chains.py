@@ -1,7 +1,7 @@
 """Many Metropolis chains in step, for posteriors that importance sampling cannot cover.
 
-They run in phases of growing length. Between phases the proposal is refitted, and each kind of move gets a share
-of the work by how far it carried the chains for its cost. Only the last phase is kept.
+They run in phases of growing length. Between phases the proposal is refitted, and each kind of move gets a
+share of the work by how far it carried the chains for its cost. Only the last phase is kept.
 """
 
 from dataclasses import dataclass, field
@@ -64,7 +64,7 @@ def _sweep(walkers: Walkers, kinds: list[Kind], number: int) -> None:
 
 
 def run_chains(walkers: Walkers, wanted: int) -> Draws | None:
-    """Until they agree and are worth `wanted` draws, or the meter runs out. None if the density is nowhere finite."""
+    """Until they agree and are worth `wanted` draws, or the meter runs out. None if no point is finite."""
     meter, rng, layout = walkers.meter, walkers.rng, walkers.proposal.layout
     walking = ((Walkers.jump, 1.0), (Walkers.glide, 0.6), (Walkers.walk, 0.5))
     kinds = [Kind(move, stride, SAMPLING.walk_acceptance) for move, stride in walking if layout.leading]
@@ -73,7 +73,8 @@ def run_chains(walkers: Walkers, wanted: int) -> Draws | None:
     while True:
         if not walkers.regroup():
             return None
-        began, phase, latent, heights = meter.work, [], [], []
+        began, latent, heights = meter.work, [], []
+        phase: list[Floats] = []
         planned, shortfall, r_hat, worth = length, np.inf, 99.0, 0.0
         while len(phase) < planned and not (phase and meter.over):
             while len(phase) < planned and not (phase and meter.over):

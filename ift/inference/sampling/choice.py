@@ -28,9 +28,9 @@ def sample(meter: Meter, peaks: list[Gaussian], rng: np.random.Generator) -> Dra
     if chained := run_chains(Walkers(meter, proposal, history, rng), wanted):
         return chained
     raise InferenceError(
-        f"the equations could not be followed at any of {meter.points} points near the best mode. They may blow "
-        "up or leave their domain there; `log: true` keeps a state positive."
+        f"the equations could not be followed at the {meter.points} points tried near the best mode. They "
+        "may blow up or leave their domain there; `log: true` keeps a state positive."
         if meter.unsure > meter.points / 2
-        else f"the data are impossible at all {meter.points} points tried near the best mode. Check that each "
-        "observation's distribution can give every value measured."
+        else f"the data are impossible at all {meter.points} points tried near the best mode. Check that "
+        "each observation's distribution can give every value measured."
     )

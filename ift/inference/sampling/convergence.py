@@ -1,6 +1,6 @@
 """Whether chains agree, and what they are worth (Vehtari and others, 2021).
 
-ArviZ has this too, but takes longer to import than most fits take, and goes through the coordinates one by one.
+ArviZ has this too, but takes longer to import than most fits take.
 """
 
 import numpy as np

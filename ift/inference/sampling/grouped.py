@@ -1,4 +1,4 @@
-"""A proposal for a whole point: a flexible one for the leading coordinates, and a Student-t for each group."""
+"""A proposal for a whole point: flexible in the leading coordinates, and a Student-t in each group."""
 
 from dataclasses import dataclass, replace
 
@@ -59,7 +59,7 @@ class GroupedProposal:
     def refitted(
         self, x: Floats, weights: Floats, worth: float, rng: np.random.Generator
     ) -> "GroupedProposal":
-        """To weighted draws that are worth `worth` independent ones. The groups' errors add up, so they shrink."""
+        """To weighted draws, worth `worth` independent ones. The groups' errors add up, so are shrunk."""
         centre, covariance = _moments(self.layout.own_part(x), weights / weights.sum())
         trust = worth / (worth + 20 * (1 + self.layout.own))
         centre, covariance = (

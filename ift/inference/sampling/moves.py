@@ -13,7 +13,7 @@ NUDGE = 1e-5  # of a standard deviation, for the slopes of the map that straight
 
 
 class Walkers:
-    """The proposal and the history are fixed during a phase, so that every move leaves the target unchanged."""
+    """The proposal and the history are fixed during a phase, so that every move keeps the target."""
 
     def __init__(
         self, meter: Meter, proposal: GroupedProposal, history: Floats, rng: np.random.Generator
@@ -68,7 +68,7 @@ class Walkers:
         return self._propose(self.leading + (first - second) * size[:, None], 0.0)
 
     def leap(self, stride: float) -> float:
-        """Hamiltonian dynamics (Neal, 2011), behind the proposal's map and in the metric of a local component.
+        """Hamiltonian dynamics (Neal, 2011), behind the proposal's map, in the metric of a local component.
 
         The component is drawn given the point, as one more variable, so its probability enters the ratio.
         """

@@ -1,8 +1,8 @@
 """Looking for the tails that a proposal misses.
 
 Weights cannot see where no draw has been, such as far along a curved ridge. So short chains set out from the
-draws, on the target times its own weight. That pulls them to wherever the proposal falls short, and undoing the
-factor says how much mass lies there.
+draws, on the target times its own weight. That pulls them to wherever the proposal falls short, and undoing
+the factor says how much mass lies there.
 """
 
 from dataclasses import dataclass, replace

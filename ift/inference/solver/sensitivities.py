@@ -42,11 +42,9 @@ def _kernel(model: Model, stepper: Stepper) -> Compiled:
     )
 
 
-def slopes(
-    flow: Flow, values: Floats, start: Floats, values_slope: Floats, start_slope: Floats,
-    tolerance: float, most_steps: float, stiff: bool,
-) -> Floats:  # fmt: skip
-    """(draws, directions), given the slopes (draws, ..., directions) of the values and of the first state."""
+def slopes(flow: Flow, placed: list[Floats], tolerance: float, most_steps: float, stiff: bool) -> Floats:
+    """(draws, directions). `placed` holds the values, the first state, and their slopes (..., directions)."""
+    values, start, values_slope, start_slope = placed
     kernel, directions = _kernel(flow.model, rosenbrock if stiff else dormand_prince), values_slope.shape[2]
     inputs = [part.repeat(directions, axis=0) for part in (start, values)]
     inputs += [part.swapaxes(1, 2).reshape(len(inputs[0]), -1) for part in (start_slope, values_slope)]

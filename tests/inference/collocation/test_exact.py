@@ -6,9 +6,9 @@ from scipy import stats
 from ift.data.reader import read_data
 from ift.inference.collocation.element import spline_element
 from ift.inference.collocation.exact import laplace_error
-from ift.inference.collocation.inner import StartPrior, solve_inner
+from ift.inference.collocation.inner import InnerSolver
 from ift.inference.collocation.mesh import Mesh
-from ift.inference.collocation.partition import log_partition
+from ift.inference.collocation.steps import StartPrior
 from ift.inference.collocation.system import Point
 from ift.inference.problem import Problem
 from ift.model.reader import read_model
@@ -43,8 +43,8 @@ def test_the_error_of_laplaces_method_matches_quadrature(observation, density, l
         np.geomspace(0.1, 3, 24),
     )
     point = Point(np.zeros((24, *mesh.path_shape)), np.zeros((24, runs, 1)), 1 / sd[:, None] ** 2)
-    solved = solve_inner(mesh, point, prior)
-    laplace = (-solved.energy - solved.half_log_determinant - log_partition(mesh, point)).sum(axis=1)
+    solved = InnerSolver(mesh, prior, np.ones(1)).solve(point)
+    laplace = solved.log_integral.sum(axis=1)
     z = np.linspace(-7, 7, 4001)
     exact = runs * np.log(np.trapezoid(density(sd[:, None] * z) * stats.norm.pdf(z), z))
     estimates = [laplace_error(mesh, prior, point._replace(path=solved.path), True, rng) for _ in range(8)]

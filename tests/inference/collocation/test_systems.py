@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from ift.inference.collocation.element import global_element, spline_element
-from ift.inference.collocation.inner import StartPrior, inner_system, solve_inner
+from ift.inference.collocation.inner import InnerSolver
 from ift.inference.collocation.kernels import element_kernels
-from ift.inference.collocation.lane_solver import LaneSolver
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.partition import linearised_prior, log_partition
+from ift.inference.collocation.steps import StartPrior, inner_system
 from ift.inference.collocation.system import Point, joint_system, on_elements
 from ift.inference.search.descent import Options, descend
 from ift.settings.basis import Basis
@@ -104,14 +104,17 @@ def test_the_riccati_recursion_matches_the_banded_solver(degree, beta, free):
     marks = np.array([free, False])
     prior = StartPrior(marks, np.ones((2, 2)), marks * [[0.3], [-0.2]], marks * [[4.0], [2.0]])
 
-    lanes = LaneSolver(mesh, prior, np.ones(2)).solve(point)
-    settled = np.flatnonzero(np.isfinite(lanes.log_integral).all(axis=1))
-    point = point._replace(path=lanes.path).take(settled)
-    banded = solve_inner(mesh, point, prior)
-    expected = -banded.energy - banded.half_log_determinant - log_partition(mesh, point)
-    assert len(settled) > 64
-    np.testing.assert_allclose(lanes.log_integral[settled], expected, atol=0.02)
-    np.testing.assert_allclose(point.path, banded.path, atol=2e-3)
+    lanes, banded = (InnerSolver(mesh, prior, np.ones(2)) for _ in range(2))
+    banded.in_lanes = False
+    found, expected = lanes.solve(point, rng=rng), banded.solve(point)
+    assert not found.stalled.any() and not expected.stalled.any()
+    np.testing.assert_allclose(found.log_integral, expected.log_integral, atol=0.03)
+    np.testing.assert_allclose(found.path, expected.path, atol=0.02)
+    point = point._replace(path=found.path)
+    for one, other in zip(lanes.step(point), banded.step(point), strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-4)
     if free:
-        covariance = np.linalg.inv(dense(inner_system(mesh, point.take([0]), prior).flat()[1][0]))
-        assert lanes.start_root[settled[0], 0, 0, 0] ** 2 == pytest.approx(covariance[0, 0], rel=0.02)
+        variance = np.linalg.inv(dense(inner_system(mesh, point.take([0]), prior).flat()[1][0]))[0, 0]
+        for solver in (lanes, banded):
+            starts = solver.solve(point.take(np.zeros(400, int)), rng=rng).start
+            assert starts[:, 0, 0].var() == pytest.approx(variance, rel=0.22)

@@ -6,12 +6,15 @@ import pytest
 from scipy.linalg import expm
 from scipy.optimize import least_squares
 
+from ift.inference.hooks import silent
 from ift.inference.marginals.choice import marginal_for
 from ift.inference.marginals.solved import SolvedMarginal
 from ift.inference.marginals.solved_peaks import shoot, solved_peaks
+from ift.inference.marginals.standardised import Standardised
 from ift.inference.numerics.arrow import Arrow
+from ift.inference.numerics.environment import quiet_numerics
 from ift.settings.beta import BetaSchedule
-from tests.inference.problems import SPRING, searched, simulated
+from tests.inference.problems import AWKWARD, SPRING, searched, simulated, spring_smoother
 
 SMOOTH = SPRING | {"simulate": SPRING["simulate"] | {"process_beta": None}}
 
@@ -60,3 +63,51 @@ def test_scoring_changes_nothing(beta):
         np.testing.assert_array_equal(first, second)
     with pytest.raises(ValueError, match="read-only"):
         found.rivals()[0].u[0, 0] = 0.0
+
+
+def differences(function, x, sizes):
+    steps = np.diag(sizes)
+    return np.array([(function(point + steps) - function(point - steps)) / (2 * sizes) for point in x])
+
+
+@pytest.mark.parametrize("beta", [20.0, "learned", math.inf])
+@quiet_numerics()
+def test_gradients_match_finite_differences(beta):
+    """With doses, a log state, counts and a hierarchy, in plain coordinates and in standardised ones."""
+    learned, rng = beta == "learned", np.random.default_rng(0)
+    found = searched(simulated(AWKWARD)[0], math.inf if learned else beta)
+    marginal, peaks = marginal_for(
+        found, BetaSchedule(beta) if learned else BetaSchedule("fixed", beta), True, 0, rng
+    )
+    marginal = marginal.tightened().tightened() if beta == math.inf else replace(marginal, trusted_step=0.0)
+    standardised = Standardised.at(marginal, peaks[0])
+    for target, peak in ((marginal, peaks[0]), (standardised, standardised.peaks(peaks, silent)[0])):
+        x, widths = (peak.centre + peak.draw(rng, 3)) / 2, peak.covariance.widths()
+        expected = differences(lambda x, target=target: target.score(x).total, x, 0.02 * widths)
+        assert np.abs(expected * widths).max() > 0.5
+        np.testing.assert_allclose(target.gradient(x) * widths, expected * widths, rtol=0.02, atol=0.02)
+
+
+@quiet_numerics()
+def test_the_gradient_at_finite_beta_is_the_kalman_filters():
+    problem, rng = simulated(SPRING)[0], np.random.default_rng(0)
+    marginal, (peak,) = marginal_for(searched(problem, 50.0), BetaSchedule("fixed", 50.0), True, 0, rng)
+    marginal = replace(
+        marginal,
+        start_prior=marginal.start_prior._replace(
+            free=np.ones(2, bool),
+            centre=np.zeros((1, 2)),
+            slope=np.zeros((1, 2)),
+            curvature=np.full((1, 2), 0.25),
+        ),
+    )
+    x = peak.draw(rng, 3)
+
+    def exact(points):
+        filters = (
+            spring_smoother(problem.experiments[0], np.exp(u[0]), np.exp(u[1] - 1), 50)[0] for u in points
+        )
+        return np.fromiter(filters, float) - (points**2).sum(axis=1) / 2
+
+    expected = differences(exact, x[:, :2], np.full(2, 1e-4))
+    np.testing.assert_allclose(marginal.gradient(x)[:, :2], expected, rtol=0.02, atol=0.05)

@@ -1,125 +1,153 @@
 """The samplers on densities whose answers are known, with no ODE in the way."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from scipy import stats
 
-from ift.inference.hooks import silent
-from ift.inference.numerics.arrow import Arrow
-from ift.inference.sampling import Draws, Gaussian, Scores, importance
+from ift.errors import InferenceError
+from ift.inference.hooks import Silent
+from ift.inference.sampling import chains
 from ift.inference.sampling.choice import sample
-from ift.inference.sampling.importance import importance_sample, normalised, pareto_k
-from ift.inference.sampling.mcmc import Moves, mcmc_sample
-from ift.inference.sampling.proposal import Proposal
+from ift.inference.sampling.grouped import GroupedProposal
+from ift.inference.sampling.moves import Walkers
+from ift.inference.sampling.tails import probe_tails
 from ift.inference.sampling.tuning import SAMPLING
+from tests.inference.sampling import targets
+from tests.inference.sampling.targets import assert_standard_normal, meter_of
 
 
-class CurvedFunnel:
-    """x0 and x1 are standard normal; x2 lies on a parabola in x0, with a width set by x1."""
-
-    batch, affordable = 128, 1e4
-    coordinates = SimpleNamespace(size=3, shared=3, groups=1, parents=())
-
-    def standard(self, x):
-        return np.column_stack([x[:, :2], (x[:, 2] - x[:, 0] ** 2) / (0.1 * np.exp(x[:, 1] / 2))])
-
-    def score(self, x):
-        terms = np.column_stack([-(self.standard(x) ** 2).sum(axis=1) / 2, -x[:, 1] / 2])
-        return Scores(terms, x[:, None, :1].copy())
-
-    def near(self, centres):
-        return self
+@pytest.fixture(autouse=True)
+def overflow_is_expected():
+    with np.errstate(all="ignore"):
+        yield
 
 
-def first_guess():
-    peak = Gaussian(np.zeros(3), Arrow(np.diag([1, 1, 0.1]), np.zeros((1, 0, 3)), np.zeros((1, 0, 0))), 0.0)
-    return peak, Proposal.around([peak], 3)
+def walkers_on(target, rng, history=None, **meter):
+    history = target.peaks[0].draw(rng, 500) if history is None else history
+    return Walkers(
+        meter_of(target, **meter), GroupedProposal.around(target.peaks, target.layout), history, rng
+    )
 
 
-def assert_standard_normal(x):
-    expected = stats.norm.ppf([[0.05], [0.5], [0.95]])
-    assert np.abs(np.quantile(x, [0.05, 0.5, 0.95], axis=0) - expected).max() < 0.2
-
-
-def test_importance_sampling_follows_a_curved_funnel():
-    draws = importance_sample(CurvedFunnel(), first_guess()[1], 1000, np.random.default_rng(0), silent)
-    assert isinstance(draws, Draws)
+@pytest.mark.parametrize("name", ["curved_funnel", "bent_cauchy_ridge", "ten_decades"])
+def test_hard_shapes_are_sampled(name):
+    target = getattr(targets, name)()
+    draws = sample(meter_of(target), target.peaks, np.random.default_rng(0))
     assert draws.diagnostics["effective_size"] >= 1000
-    assert_standard_normal(CurvedFunnel().standard(draws.x))
+    assert_standard_normal(target.standard(draws.x))
+    np.testing.assert_array_equal(draws.latent[:, 0, 0], draws.x[:, 0])
+
+
+@pytest.mark.parametrize("name", ["curved_funnel", "bent_cauchy_ridge", "ten_decades"])
+def test_the_chains_alone_sample_them_too(name):
+    target = getattr(targets, name)()
+    draws = chains.run_chains(walkers_on(target, np.random.default_rng(0)), 1000)
+    assert draws.diagnostics["r_hat"] <= 1.05
+    assert_standard_normal(target.standard(draws.x))
+    np.testing.assert_array_equal(draws.latent[:, 0, 0], draws.x[:, 0])
+
+
+def test_a_heavy_tail_is_reached_on_every_seed():
+    target = targets.bent_cauchy_ridge()
+    for seed in range(6):
+        x = sample(meter_of(target), target.peaks, np.random.default_rng(seed)).x
+        assert (target.standard(x)[:, 0] > 1.645).mean() == pytest.approx(0.05, abs=0.021)
+
+
+def test_the_probe_sees_a_tail_that_the_weights_cannot():
+    def efficiency(target):
+        rng, proposal = np.random.default_rng(0), GroupedProposal.around(target.peaks, target.layout)
+        x = proposal.draw(rng, 3000)
+        weights = np.exp(target.total(x) - proposal.log_density(x))
+        starts = x[rng.choice(3000, 2000, p=weights / weights.sum())]
+        probe = probe_tails(meter_of(target), proposal, np.log(weights.mean()), starts, rng)
+        return weights.mean() ** 2 / (weights**2).mean(), probe.efficiency
+
+    seeming, probed = efficiency(targets.bent_cauchy_ridge())
+    assert probed < seeming / 5
+    seeming, probed = efficiency(targets.Known(lambda x: x, np.ones(3)))
+    assert probed > seeming / 1.5
+
+
+@pytest.mark.parametrize("sampler", ["weights", "chains"])
+def test_modes_get_their_true_weights_from_a_wrong_guess(sampler):
+    target, rng = targets.TwoModes(), np.random.default_rng(0)
+    if sampler == "weights":
+        draws = sample(meter_of(target), target.peaks, rng)
+    else:
+        draws = chains.run_chains(walkers_on(target, rng), 1000)
+    assert (draws.x[:, 0] > 8).mean() == pytest.approx(0.3, abs=0.045)
 
 
 def test_a_peak_too_light_to_get_a_draw_does_no_harm():
-    density, peak = CurvedFunnel(), first_guess()[0]
-    light = peak._replace(centre=peak.centre + 20, log_mass=-11.0)
-    draws = sample(density, [peak, light], 1000, np.random.default_rng(0), silent)
-    assert_standard_normal(density.standard(draws.x))
+    target = targets.curved_funnel()
+    light = target.peaks[0]._replace(centre=np.full(3, 20.0), log_mass=-11.0)
+    draws = sample(meter_of(target), [*target.peaks, light], np.random.default_rng(0))
+    assert_standard_normal(target.standard(draws.x))
 
 
-def test_markov_chains_follow_a_curved_funnel():
-    rng, (peak, proposal) = np.random.default_rng(0), first_guess()
-    draws = mcmc_sample(
-        CurvedFunnel(), Moves(peak.draw(rng, 500), proposal, np.zeros((1, 0, 3))), 1000, rng, silent
-    )
-    assert draws.diagnostics["r_hat"] <= 1.05
-    np.testing.assert_array_equal(draws.latent[:, 0, 0], draws.x[:, 0])
-    assert_standard_normal(CurvedFunnel().standard(draws.x))
+def test_hamiltonian_moves_keep_their_target_behind_a_fitted_map():
+    target, rng = targets.curved_funnel(), np.random.default_rng(0)
+    target.batch, z = 4096, rng.standard_normal((20_000, 3))
+    exact = np.column_stack([z[:, :2], z[:, 0] ** 2 + 0.1 * np.exp(z[:, 1] / 2) * z[:, 2]])
+    walkers = walkers_on(target, rng, exact)
+    walkers.proposal = walkers.proposal.refitted(exact[:600], np.ones(600), 600, rng)
+    before, rates = walkers.x.copy(), [walkers.leap(0.7) for _ in range(4)]
+    assert min(rates) > 0.5 and len(walkers.proposal.leading.mixture.shares) > 1
+    assert np.corrcoef(before[:, 0], walkers.x[:, 0])[0, 1] < 0.5
+    assert_standard_normal(target.standard(walkers.x), within=0.11)
 
 
-def test_a_ridge_is_handed_to_the_chains_with_a_fitted_proposal(monkeypatch):
-    monkeypatch.setattr(importance, "SAMPLING", replace(SAMPLING, ridged=1))
-    rng = np.random.default_rng(0)
-    attempt = importance_sample(CurvedFunnel(), first_guess()[1], 1000, rng, silent, hand_over=True)
-    moves = Moves(attempt.x, attempt.proposal, np.zeros((1, 0, 3)))
-    draws = mcmc_sample(CurvedFunnel(), moves, 5000, rng, silent, more=2)
-    assert draws.diagnostics["effective_size"] >= 10_000
-    assert_standard_normal(CurvedFunnel().standard(draws.x))
+def test_gradients_take_over_where_walking_is_slow():
+    target = targets.twisted(24)
+    draws = sample(meter_of(target), target.peaks, np.random.default_rng(0))
+    assert draws.diagnostics["effective_size"] >= 1000 and draws.diagnostics["r_hat"] <= 1.05
+    assert target.gradients > 0
+    assert_standard_normal(target.standard(draws.x), within=0.25)  # the worst of 72 points
 
 
-def test_a_costly_density_that_is_full_of_holes_is_not_passed_to_the_chains():
-    class Riddled(CurvedFunnel):
-        affordable = 1e3
-
-        def score(self, x):
-            noise = np.random.default_rng(len(x)).standard_normal((len(x), 1))
-            terms, latent = super().score(x)
-            return Scores(np.where(noise < -0.5, np.nan, terms + 2 * noise), latent)
-
-    draws = importance_sample(Riddled(), first_guess()[1], 1000, np.random.default_rng(0), silent)
-    assert draws.diagnostics["failed_share"] == pytest.approx(stats.norm.cdf(-0.5), abs=0.1)
+def test_the_cost_is_bounded_and_a_failure_shows():
+    target = targets.twisted(60)
+    target.cost = 1e-3
+    meter = meter_of(target)
+    draws = sample(meter, target.peaks, np.random.default_rng(0))
     assert draws.diagnostics["effective_size"] < 1000
+    assert meter.budget == pytest.approx(25) and meter.work < 1.3 * meter.budget
 
 
-@pytest.fixture(scope="module")
-def fitted():
-    rng = np.random.default_rng(1)
-    x = rng.standard_normal((3000, 3))
-    x[:, 2] = x[:, 0] ** 2 + 0.3 * np.exp(x[:, 1] / 3) * x[:, 2]
-    return first_guess()[1].refitted(x, np.ones(len(x)), len(x), rng)
+@pytest.mark.parametrize("reports", [1, 3, 40])
+def test_time_that_runs_out_gives_the_draws_so_far(reports, monkeypatch):
+    class Brief(Silent):
+        made = 0
+
+        def __call__(self, stage, fraction):
+            assert 0 <= fraction <= 1
+            self.made += 1
+
+        def expired(self):
+            return self.made >= reports
+
+    target, progress = targets.twisted(24), Brief()
+    monkeypatch.setattr(chains, "SAMPLING", replace(SAMPLING, gradient_seconds=np.inf))
+    draws = sample(meter_of(target, progress=progress), target.peaks, np.random.default_rng(0))
+    assert progress.made <= reports + 1 and np.isfinite(draws.x).all() and len(np.unique(draws.x[:, 0])) > 20
 
 
-def test_a_proposal_draws_from_the_density_that_it_reports(fitted):
-    x = fitted.draw(np.random.default_rng(2), 100_000)
-    other = stats.norm.logpdf(x[:, :2], 0, 0.7).sum(axis=1) + stats.norm.logpdf(x[:, 2], x[:, 0] ** 2, 0.25)
-    assert np.exp(other - fitted.log_density(x)).mean() == pytest.approx(1, abs=0.02)
+def test_a_density_that_is_full_of_holes_is_reported_and_not_passed_to_the_chains():
+    target = targets.curved_funnel()
+    whole = target.total
+    target.total = lambda x: np.where(x[:, 1] * 1e6 % 1 < 0.3, np.nan, whole(x) + 3 * np.sin(1e6 * x[:, 0]))
+    diagnostics = sample(meter_of(target), target.peaks, np.random.default_rng(0)).diagnostics
+    assert diagnostics["failed_share"] == pytest.approx(0.3, abs=0.05)
+    assert diagnostics["sampler"] == "importance"
 
 
-def test_metropolis_steps_keep_their_target(fitted):
-    rng = np.random.default_rng(3)
-    x = fitted.draw(rng, 5000)
-    for _ in range(10):
-        new, correction = fitted.step(x, np.full(len(x), 0.5), rng)
-        accepted = np.log(rng.random(len(x))) < fitted.log_density(new) - fitted.log_density(x) + correction
-        x[accepted] = new[accepted]
-    assert accepted.mean() > 0.7
-    assert stats.ks_2samp(fitted.log_density(x), fitted.log_density(fitted.draw(rng, 5000))).pvalue > 1e-3
-
-
-@pytest.mark.parametrize("shape", [-0.3, 0.3, 0.9])
-def test_k_hat_matches_arviz(shape):
-    from arviz_stats.base import array_stats
-
-    log_weights = np.log(stats.genpareto.rvs(shape, size=4000, random_state=4))
-    assert pareto_k(normalised(log_weights)) == pytest.approx(array_stats.psislw(-log_weights)[1], abs=0.02)
+@pytest.mark.parametrize(
+    ("value", "words"), [(np.nan, "could not be followed"), (-np.inf, "data are impossible")]
+)
+def test_a_density_that_is_nowhere_finite_names_its_cause(value, words):
+    target = targets.curved_funnel()
+    target.total = lambda x: np.full(len(x), value)
+    with pytest.raises(InferenceError, match=words):
+        sample(meter_of(target), target.peaks, np.random.default_rng(0))

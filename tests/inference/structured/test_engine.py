@@ -174,7 +174,8 @@ def test_rival_modes_are_kept_and_reported_and_priors_are_judged():
     assert "idle" in posterior.diagnostics["uninformed"]
 
 
-def test_a_hierarchy_with_a_funnel_matches_its_closed_form():
+@pytest.mark.parametrize(("runs", "sampler"), [(6, "importance"), (150, "mcmc")])
+def test_a_hierarchy_with_a_funnel_matches_its_closed_form(runs, sampler):
     source = {
         "experiment": "run",
         "parameters": {
@@ -185,7 +186,7 @@ def test_a_hierarchy_with_a_funnel_matches_its_closed_form():
         "states": {"x": {"initial": 0}},
         "equations": {"x": "rate"},
         "observations": {"y": "normal(x, 1)"},
-        "simulate": {"parameters": {"mu": 1, "tau": 0.4}, "experiments": 6, "times": [0, 1, 2]},
+        "simulate": {"parameters": {"mu": 1, "tau": 0.4}, "experiments": runs, "times": [0, 1, 2]},
     }
     problem = simulated(source)[0]
     posterior = fit(problem, math.inf)
@@ -193,7 +194,7 @@ def test_a_hierarchy_with_a_funnel_matches_its_closed_form():
     points = np.array(list(itertools.product(np.linspace(-3, 5, 200), np.linspace(0.005, 4, 400))))
     scores = stats.norm.logpdf(slopes, points[:, :1], np.sqrt(points[:, 1:] ** 2 + 1 / 5)).sum(axis=1)
     weights = np.exp(scores + stats.norm.logpdf(points, 0, [2, 1]).sum(axis=1))
-    assert posterior.diagnostics["sampler"] == "mcmc"
+    assert not posterior.warnings and posterior.diagnostics["sampler"] == sampler
     assert_matches(posterior.values[:, 0, :2], points, weights)
 
 
@@ -230,3 +231,32 @@ def test_a_short_chaotic_record_of_one_state_is_fitted_when_the_ode_is_trusted()
 
 def test_a_state_that_runs_down_to_a_pole_fails_no_solve():
     assert not fit(hard("monod")[0], "learned").warnings
+
+
+SWITCH = {
+    "parameters": {"fast": "lognormal(-1, 1)", "slow": "lognormal(-2, 1)", "level": "lognormal(1.5, 0.5)"},
+    "states": {"x": {"initial": 10}},
+    "equations": {"x": "-where(x > level, fast, slow) * x"},
+    "observations": {"y": "normal(x, 0.1)"},
+    "simulate": {"parameters": {"fast": 0.3, "slow": 0.08, "level": 4}, "times": {"step": 0.5}, "T": 15},
+}
+
+
+@pytest.mark.parametrize("beta", [math.inf, 1e6, "learned"])
+def test_a_switch_on_a_state_matches_the_closed_form_and_shows_no_model_error(beta):
+    problem = simulated(SWITCH)[0]
+    posterior, run = fit(problem, beta), problem.experiments[0]
+    assert not posterior.warnings and not posterior.notes
+    if beta == "learned":
+        assert not posterior.model_error.found
+        return
+    axes = np.linspace(-1.35, -1.05, 50), np.linspace(-2.8, -2.3, 50), np.linspace(1.25, 1.55, 50)
+    points = np.array(list(itertools.product(*axes)))
+    fast, slow, level = np.exp(points.T[:, :, None])
+    crossing = np.log(10 / level) / fast
+    path = np.where(
+        run.times < crossing, 10 * np.exp(-fast * run.times), level * np.exp(-slow * (run.times - crossing))
+    )
+    scores = stats.norm.logpdf(run.measured[:, 0], path, 0.1).sum(axis=1)
+    scores += stats.norm.logpdf(points, [-1, -2, 1.5], [1, 1, 0.5]).sum(axis=1)
+    assert_matches(np.log(posterior.values[:, 0]), points, np.exp(scores - scores.max()), shift=0.2)

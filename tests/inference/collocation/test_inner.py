@@ -1,0 +1,67 @@
+"""The inner solve where plain Gauss-Newton fails, against a general optimiser."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import minimize
+
+from ift.data.reader import read_data
+from ift.inference.collocation import inner
+from ift.inference.collocation.element import spline_element
+from ift.inference.collocation.mesh import Mesh
+from ift.inference.collocation.steps import StartPrior, inner_system
+from ift.inference.collocation.system import Point
+from ift.inference.numerics.environment import quiet_numerics
+from ift.inference.problem import Problem
+from ift.model.reader import read_model
+
+PRIOR = StartPrior.none(1)
+
+
+@pytest.fixture(scope="module")
+def unreachable():
+    """No path can make x² negative, so the residuals stay large, and plain steps overshoot severalfold."""
+    source = {
+        "parameters": {"k": "normal(0, 1)"},
+        "states": {"x": {"initial": 1}},
+        "equations": {"x": "-k * x"},
+        "observations": {"y": "normal(x^2, 1)"},
+    }
+    model = read_model(source)
+    table = pd.DataFrame({"t": np.arange(5.0), "y": [1, -1, -2, -1.5, -1]})
+    mesh = Mesh.coarsest(Problem(model, read_data(model, table).experiments), spline_element(3), 4)
+    return mesh, Point(
+        np.ones((8, *mesh.path_shape)), np.full((8, 1, 1), 0.2), np.geomspace(0.5, 8, 8)[:, None]
+    )
+
+
+def energies(mesh, point):
+    return inner_system(mesh, point, PRIOR).energy[:, 0]
+
+
+@quiet_numerics()
+def test_large_residuals_do_not_stall_the_solve(unreachable):
+    mesh, point = unreachable
+    solution = inner.InnerSolver(mesh, PRIOR, np.ones(1)).solve(point)
+    assert not solution.stalled.any()
+    for row, found in enumerate(energies(mesh, point._replace(path=solution.path))):
+        one = point.take([row])
+
+        def energy(free, one=one):
+            return energies(mesh, one._replace(path=np.append(1.0, free).reshape(one.path.shape)))[0]
+
+        assert found == pytest.approx(minimize(energy, one.path.ravel()[1:]).fun, abs=0.05)
+
+
+@quiet_numerics()
+def test_a_stalled_solve_is_scored_at_its_best_path_and_flagged(unreachable, monkeypatch):
+    mesh, point = unreachable
+    solver = inner.InnerSolver(mesh, PRIOR, np.ones(1))
+    whole = solver.solve(point).log_integral
+    monkeypatch.setattr(inner, "INNER", replace(inner.INNER, most_steps=1))
+    brief = solver.solve(point)
+    assert (
+        brief.stalled.all() and np.isfinite(brief.log_integral).all() and (brief.log_integral < whole).all()
+    )
