@@ -21,8 +21,13 @@ def warnings(diagnostics: dict[str, Any], target: int, spline: bool) -> tuple[st
     if not get("effective_size", 0) >= target or not get("r_hat", 1) <= SAMPLING.worst_r_hat:
         found.append(
             f"The sampler did not converge (R-hat {get('r_hat', 1):.2f}, effective size "
-            f"{get('effective_size'):.0f}). Tighten vague priors, or fix parameters that the data cannot "
-            "tell apart."
+            f"{get('effective_size'):.0f}). Raise guide.effective_size, which gives it more time; tighten "
+            "vague priors; or fix parameters that the data cannot tell apart."
+        )
+    elif not (get("tail_effective_size", target) >= target and get("k_hat", 0) < SAMPLING.worst_k_hat):
+        found.append(
+            "The sampler could not show that it reached the posterior's tails, so intervals may be too "
+            "short. Raise guide.effective_size, which gives it more time, or tighten vague priors."
         )
     if not get("resolution_error", 0) <= CHECKS.movement:
         remedy = "raise guide.max_knots or basis.size, or add `breaks` where the equations jump"

@@ -9,6 +9,7 @@ from ift.arrays import Bools, Floats, Ints
 from ift.inference.collocation.lane_steps import LaneStepper, lanes_suit
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.partition import log_partition
+from ift.inference.collocation.riccati import LANES
 from ift.inference.collocation.steps import StartPrior, Stepper, banded_step
 from ift.inference.collocation.system import Point
 from ift.inference.collocation.tuning import INNER
@@ -20,7 +21,7 @@ class InnerSolution(NamedTuple):
     log_integral: Floats  # (batch, experiments) log p(y | unknowns, β); NaN if no path had a finite energy
     start: Floats  # (batch, experiments, states) the first knot, drawn if there was a source
     stalled: Bools  # (batch, experiments) the integral is of the best path found, and may be well short
-    steps: Floats  # (batch, experiments)
+    steps: Floats  # (batch, experiments) the cost
 
 
 class InnerSolver:
@@ -94,13 +95,15 @@ def _descend(
     """
     count, size = len(point.path), point.path[0].size
     units = np.tile(1 / scales, size // len(scales))
+    lanes = LANES if isinstance(stepper, LaneStepper) else 1
     last, lowest = np.full((2, count), np.nan)
     refusals, iteration = np.zeros(count, int), 0
     before: tuple[Ints, Floats, Floats] | None = None  # the last rows, their trials and their plain steps
 
     def model(rows: Ints, trial: Floats) -> Quadratic:
         step = stepper(Point(trial, point.values[rows], point.precision[rows]), rng)
-        out.steps[rows] += 1
+        # A call costs the same for any few draws, so the slow ones pay for the empty lanes.
+        out.steps[rows] += -(-len(rows) // lanes) * lanes / len(rows)
         plain, gain = step.move.reshape(len(rows), -1) * units, np.abs(step.gain).max(axis=1)
         length, promised = np.abs(plain).max(axis=1), step.log_volume + step.gain - step.energy
         height = promised.sum(axis=1)

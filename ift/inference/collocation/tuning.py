@@ -8,7 +8,7 @@ class InnerTuning:
     tolerance: float = 0.01  # nats still to be gained in an experiment; far below a weight's own scatter
     stalled_gain: float = 1.0  # nats still promised at the end, beyond which an integral is in doubt
     largest_gain: float = 1e8  # nats; the rounding of a larger one would show in the integral
-    most_steps: int = 40  # few draws need ten; this bounds the cost of the others
+    most_steps: int = 30  # few draws need ten; this bounds the cost of the others
     watched_steps: int = 4  # Newton's method for the ODE needs no more when it is near
     plain_steps: int = 2  # most solves end within these, and mixing would only disturb them
     most_extrapolation: float = 5.0  # of a step; enough for steps that fall short by five sixths

@@ -10,17 +10,21 @@ import itertools
 import numpy as np
 from scipy.special import ndtri
 
-from ift.arrays import Floats
+from ift.arrays import Bools, Floats
+from ift.inference.hooks import Progress
 from ift.inference.marginals.coordinates import Coordinates
 from ift.inference.marginals.laplace import LaplaceMarginal
 from ift.inference.numerics.arrow import Arrow
 from ift.inference.sampling import Gaussian
+from ift.inference.sampling.climb import climb
 from ift.inference.search.modes import Mode
 
 SLICES_A_DECADE = 2
 NOISE_STEP, NOISE_STEPS = 0.8, 3  # in the log of a noise parameter
 LIGHTEST = 6.0  # nats below the heaviest slice
 MOST_SLICES = 24
+PLATEAU = 0.9  # where β's coordinate enters the top fifth of its prior
+STATE_STEPS = ((0.25, 0.15), (1.0, 0.5))  # places on the way there, and their widths, as shares of it
 
 
 def beta_slices(
@@ -38,6 +42,25 @@ def beta_slices(
     parts = [*along, *arms, *(peaks if len(heavy) < 5 else [])]
     parts.sort(key=lambda part: -part.log_mass)
     return [part for part in parts[:MOST_SLICES] if part.log_mass > parts[0].log_mass - LIGHTEST]
+
+
+def state_slices(
+    density: LaplaceMarginal, peak: Gaussian, moving: Bools, progress: Progress
+) -> list[Gaussian]:
+    """With one β a state: the peak, and the way up to each state's plateau, where its equation is exact."""
+    betas, parts = density.coordinates.betas, [peak]
+    for index in range(betas.start, betas.stop):
+        part, free, gap = peak, moving.copy(), PLATEAU - peak.centre[index]
+        free[index] = False
+        for share, width in STATE_STEPS if gap > peak.covariance.widths()[index] else ():
+            centre = part.centre.copy()
+            centre[index] = peak.centre[index] + share * gap
+            guess = Gaussian(centre, _with_width(part.covariance, index, width * gap), 0.0)
+            part = climb(density, guess, free, free & (np.arange(len(free)) >= betas.start), progress, 1.0)
+            if not part.log_mass > peak.log_mass - 2 * LIGHTEST:
+                break
+            parts.append(part)
+    return parts
 
 
 def _weighed(density: LaplaceMarginal, parts: list[Gaussian]) -> list[Gaussian]:

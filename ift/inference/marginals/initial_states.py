@@ -28,7 +28,8 @@ def start_prior(problem: Problem, scales: Floats, modes: list[Mode]) -> tuple[St
         return prior, sampled
     mode = modes[0]
     unknowns = linearise_unknowns(problem, mode.u[None])
-    widths = Arrow.from_precision(mode.blocks, model.shared).widths()[model.shared :].reshape(len(mode.u), -1)
+    widths = np.max([Arrow.from_precision(one.blocks, model.shared).widths() for one in modes], axis=0)
+    widths = widths[model.shared :].reshape(len(mode.u), -1)
     free, centre = prior.free.copy(), unknowns.start[0]
     slope, curvature = np.zeros((2, *centre.shape))
     for state, unknown in estimated:
@@ -48,7 +49,8 @@ def start_prior(problem: Problem, scales: Floats, modes: list[Mode]) -> tuple[St
         first, second = (energy[1] - energy[2]) / (2 * sd), np.maximum(energy[1] + energy[2], 0) / sd**2
         if np.all(np.abs(energy - first * gaps - second * gaps**2 / 2) < MARGINAL.quadratic_error):
             free[state], sampled[unknown] = True, False
-            slope[:, state], curvature[:, state] = first, second
+            # A prior with a slope and no curvature would pay a loose path without end to wander off.
+            slope[:, state], curvature[:, state] = first, np.maximum(second, first**2)
     return StartPrior(free, centre, slope, curvature), sampled
 
 

@@ -66,7 +66,7 @@ class LaplaceMarginal:
     def _step_seconds(self) -> Floats:
         """Of one step on each experiment's path."""
         _, own, states = self.mesh.path_shape
-        block = (own * states) * own * (states + 4) * max(states / 8, 1)
+        block = (own * states) * own * (states + 4) * max(states / 8, 1) + MARGINAL.element_numbers
         return (
             MARGINAL.number_seconds
             * block
@@ -176,7 +176,7 @@ class LaplaceMarginal:
         """With the longest trusted step at which the scores of these points are as good as fully solved."""
         exact = replace(self, trusted_step=0.0)
         heights = exact.score(x).total
-        relevant = heights > np.nanmax(heights, initial=-np.inf) - MARGINAL.hopeless / 4
+        relevant = heights > np.nanmax(heights, initial=-np.inf) - MARGINAL.hopeless / 2
         for length in MARGINAL.trusted_steps if relevant.any() else ():
             hasty = replace(self, trusted_step=length)
             if np.sqrt(np.mean((hasty.score(x[relevant]).total - heights[relevant]) ** 2)) < MARGINAL.haste:

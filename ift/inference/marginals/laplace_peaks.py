@@ -12,7 +12,7 @@ from ift.arrays import Bools
 from ift.errors import InferenceError
 from ift.inference.hooks import Progress
 from ift.inference.marginals.anchors import Anchor
-from ift.inference.marginals.beta_slices import beta_slices
+from ift.inference.marginals.beta_slices import LIGHTEST, beta_slices, state_slices
 from ift.inference.marginals.coordinates import BetaPrior, Coordinates
 from ift.inference.marginals.initial_states import start_prior
 from ift.inference.marginals.laplace import LaplaceMarginal
@@ -34,7 +34,8 @@ def laplace_peaks(
     learning, problem = beta_prior.count > 0, found.mesh.problem
     best = found.best(learning)[1]
     seeds, ladder = _ladder_seeds(found, beta_prior, progress) if learning else (found.rivals(), [])
-    prior, sampled = start_prior(problem, found.scales, seeds or [best])
+    plausible = [mode for mode in ladder if mode.evidence > seeds[0].evidence - LIGHTEST]
+    prior, sampled = start_prior(problem, found.scales, [*(seeds or [best]), *plausible])
     coordinates = Coordinates(problem, beta_prior, sampled, best.u)
     density = LaplaceMarginal(
         coordinates, found.mesh, found.scales, prior, partition, most_knots, (), MARGINAL.rough_step
@@ -65,6 +66,10 @@ def laplace_peaks(
             density, peaks, ladder, [coordinates.covariance(m, found.scales) for m in ladder]
         )
         density = density.near(np.stack([part.centre for part in slices[:: max(len(slices) // 4, 1)]]))
+        peaks = [peaks[0]._replace(slices=tuple(slices))]
+    if beta_prior.count > 1 and len(peaks) == 1:
+        slices = state_slices(density, peaks[0], moving, progress)
+        density = density.near(np.stack([part.centre for part in slices]))
         peaks = [peaks[0]._replace(slices=tuple(slices))]
     parts = peaks[0].slices or peaks
     return density.trusting(np.vstack([part.draw(rng, -(-32 // len(parts))) for part in parts])[:32]), peaks

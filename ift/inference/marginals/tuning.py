@@ -6,15 +6,16 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class MarginalTuning:
     most_peaks: int = 6  # each costs a climb, and a proposal has no more components
-    most_anchors: int = 12  # each holds a path for every coordinate
+    most_anchors: int = 24  # each holds a path for every coordinate
     anchor_spacing: float = 0.7  # standard deviations within which an anchor's linear response serves
     batch_numbers: float = 3e5  # in the bands of one batch of solves, to stay in the processor's cache
     # Nominal seconds on two cores: for a number in an element's matrix, and for a state in a solver's step.
     number_seconds, state_seconds = 3.5e-9, 1.5e-8
+    element_numbers: int = 100  # that cost as much as an element's equations and its rows
     call_elements: int = 15  # elements, or steps of the solver, that cost as much as calling it
     grouped_batch: int = 64  # chains; fewer would leave a core idle, and each must forget where it began
     most_dense: int = 40  # coordinates; up to here, a proposal can cover rival modes of several experiments
-    hopeless: float = 100.0  # nats below an anchor, at which a solve is not worth finishing
+    hopeless: float = 50.0  # nats below an anchor, at which a solve is not worth finishing
     nudge: float = 1e-3  # sd: small enough to be linear, and large enough to outlast a determinant's rounding
     trusted_steps: tuple[float, ...] = (0.1, 0.03, 0.01, 0.003)  # in scaled units, the boldest first
     rough_step: float = 0.01  # trusted while peaks are sought, which needs heights only to a few tenths

@@ -105,7 +105,12 @@ def run_chains(walkers: Walkers, wanted: int) -> Draws | None:
         if kinds:
             _share_out(kinds, history[:, : layout.leading].var(axis=0))
         slow = np.isfinite(shortfall) and (meter.work - began) * shortfall > SAMPLING.gradient_seconds
-        if slow and len(kinds) == len(walking) and not meter.over:
+        leap_cost = SAMPLING.most_leaps * (1 + layout.leading + layout.own) * len(walkers.x) * meter.cost
+        if (
+            slow
+            and len(kinds) == len(walking)
+            and leap_cost < SAMPLING.leap_share * (meter.budget - meter.work)
+        ):
             kinds.append(_leaping(walkers, kinds))
         length = 2 * max(length, len(phase) // 2)
 

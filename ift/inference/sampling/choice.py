@@ -6,7 +6,7 @@ from ift.errors import InferenceError
 from ift.inference.sampling import Draws, Gaussian
 from ift.inference.sampling.chains import run_chains
 from ift.inference.sampling.grouped import GroupedProposal
-from ift.inference.sampling.importance import importance_sample
+from ift.inference.sampling.importance import importance_sample, shortfall
 from ift.inference.sampling.meter import Meter
 from ift.inference.sampling.moves import Walkers
 from ift.inference.sampling.weights import normalised
@@ -25,8 +25,8 @@ def sample(meter: Meter, peaks: list[Gaussian], rng: np.random.Generator) -> Dra
     history = np.vstack([peak.draw(rng, count) for peak, count in zip(peaks, counts, strict=True)])
     if draws and len(np.unique(draws.x[:, 0])) > 2 * layout.leading + 2:
         history = draws.x
-    if chained := run_chains(Walkers(meter, proposal, history, rng), wanted):
-        return chained
+    if made := [one for one in (run_chains(Walkers(meter, proposal, history, rng), wanted), draws) if one]:
+        return min(made, key=lambda one: shortfall(one, wanted))
     raise InferenceError(
         f"the equations could not be followed at the {meter.points} points tried near the best mode. They "
         "may blow up or leave their domain there; `log: true` keeps a state positive."

@@ -32,6 +32,14 @@ class Round(NamedTuple):
         log_weights = np.nan_to_num(self.scores.total - self.log_proposal, nan=-np.inf, neginf=-np.inf)
         return float(log_sum(log_weights) - np.log(len(self.x)))
 
+    def is_plain(self) -> bool:
+        """Whether the proposal has the target's shape. Where a ridge bends off, many draws get no weight."""
+        weights = self.weights
+        order = np.argsort(self.log_proposal)
+        common = weights[order][np.cumsum(weights[order]) > SAMPLING.rare_share]
+        even = effective_size(weights) > SAMPLING.plain_efficiency * len(weights)
+        return bool(even and np.mean(common < SAMPLING.dead_weight / len(weights)) < SAMPLING.rare_share)
+
 
 class Attempt(NamedTuple):
     draws: Draws | None  # None if no point had a finite density
@@ -40,11 +48,17 @@ class Attempt(NamedTuple):
 
 
 def _round(
-    meter: Meter, proposal: GroupedProposal, pilot: int, goal: int, bar: float, rng: np.random.Generator
+    meter: Meter,
+    proposal: GroupedProposal,
+    pilot: int,
+    goal: float,
+    bar: float,
+    rng: np.random.Generator,
+    begun: Round | None = None,
 ) -> Round:
     """Draw until the weights are worth `goal`, or have shown themselves to be less efficient than `bar`."""
-    parts: list[tuple[np.ndarray, ...]] = []
-    drawn, planned, batch = 0, pilot, meter.target.batch
+    parts: list[tuple[np.ndarray, ...]] = [(begun.x, begun.log_proposal, *begun.scores)] if begun else []
+    drawn, planned, batch = len(begun.x) if begun else 0, pilot, meter.target.batch
     while True:
         x = proposal.draw(rng, min(batch * -(-(planned - drawn) // batch), meter.most_at_once()))
         parts.append((x, proposal.log_density(x), *meter.score(x)))
@@ -52,7 +66,7 @@ def _round(
         whole, drawn = Round(proposal, x, Scores(*scores), log_proposal), len(x)
         worth = effective_size(whole.weights)
         needed = 1.03 * goal * drawn / max(worth, 1.0)
-        meter.report("Sampling", max(min(needed, 4 * goal / bar) - drawn, 0) * meter.cost)
+        meter.report("Sampling", max(max(min(needed, 4 * meter.wanted / bar), pilot) - drawn, 0) * meter.cost)
         if meter.over or worth >= goal or (drawn >= pilot and worth < bar * drawn):
             return whole
         planned = pilot if drawn < pilot else int(min(needed, 3 * drawn)) + 1
@@ -66,11 +80,25 @@ def _draws(meter: Meter, last: Round, weights: Floats, count: int, rng: np.rando
         "sampler": "importance",
         "effective_size": effective_size(last.weights),
         "k_hat": pareto_k(last.weights),
+        "tail_effective_size": 0.0,  # until the tails are probed
         "evaluations": meter.points,
         "failed_solves": meter.unsure,
         "failed_share": float(missing.mean() + weights @ last.scores.unsure),
     }
     return Draws(last.x[chosen], last.scores.latent[chosen], 1, diagnostics)
+
+
+def _with_tail(draws: Draws, worth: float) -> Draws:
+    return draws._replace(diagnostics=draws.diagnostics | {"tail_effective_size": worth})
+
+
+def shortfall(draws: Draws, wanted: int) -> float:
+    """By what factor the draws fall short of what is wanted, as far as can be told."""
+    get = draws.diagnostics.get
+    worth = max(get("effective_size", 0), 1e-9)
+    unproven = not (get("k_hat", 0) < SAMPLING.worst_k_hat and get("tail_effective_size", 1))
+    worth = min(worth, wanted) / 2 if unproven else min(worth, get("tail_effective_size", worth))
+    return float(max(wanted / worth, (get("r_hat", 1) - 1) / (SAMPLING.worst_r_hat - 1)))
 
 
 def importance_sample(meter: Meter, proposal: GroupedProposal, rng: np.random.Generator) -> Attempt:
@@ -88,30 +116,45 @@ def importance_sample(meter: Meter, proposal: GroupedProposal, rng: np.random.Ge
         worth = effective_size(weights)
         flattened = weights if worth >= least else tempered(last.scores.total - last.log_proposal, least)
         draws = _draws(meter, last, flattened, 2 * goal, rng)
-        best = draws if best is None or worth > best.diagnostics["effective_size"] else best
         sound = worth >= goal and draws.diagnostics["k_hat"] < SAMPLING.worst_k_hat
-        riddled = number >= SAMPLING.patience and draws.diagnostics["failed_share"] > SAMPLING.riddled
-        if meter.over or riddled or (sound and worth > SAMPLING.plain_efficiency * len(last.x)):
-            return Attempt(draws if sound else best, proposal, True)
+        if sound and (last.is_plain() or not layout.leading):
+            return Attempt(_with_tail(draws, worth), proposal, True)
+        probe = None
+        if (sound or (cheap and worth >= least)) and layout.leading and not meter.over:
+            typical = float(weights[weights > 0] @ last.scores.total[weights > 0])
+            probe = probe_tails(meter, proposal, last.log_mass, typical, draws.x, rng)
+            short = meter.wanted / max(probe.efficiency * len(last.x), 1e-9)
+            # Where a refit and another probe would cost more, a few more draws make up for a thin tail.
+            if sound and not cheap and 1 < short < SAMPLING.thin_tail and not meter.over:
+                rounds[-1] = last = _round(
+                    meter, proposal, int(1.02 * short * len(last.x)) + 1, np.inf, 1.0, rng, last
+                )
+                draws = _draws(meter, last, last.weights, 2 * goal, rng)
+            draws = _with_tail(draws, probe.efficiency * len(last.x))
+            draws.diagnostics["evaluations"] = meter.points
+        if sound and shortfall(draws, meter.wanted) <= 1:
+            return Attempt(draws, proposal, True)
+        if best is None or shortfall(draws, meter.wanted) <= shortfall(best, meter.wanted):
+            best = draws
+        if meter.over or (
+            number >= SAMPLING.patience and draws.diagnostics["failed_share"] > SAMPLING.riddled
+        ):
+            return Attempt(best, proposal, True)
         if layout.groups and worth < SAMPLING.hopeless * len(last.x):
             return Attempt(None, proposal, False)
         pooled = np.vstack([one.x for one in rounds])
         mixed = log_sum(np.stack([one.proposal.log_density(pooled) + np.log(len(one.x)) for one in rounds]))
         weights = tempered(np.concatenate([one.scores.total for one in rounds]) - mixed, least)
         weights *= effective_size(weights)
-        if sound or (cheap and worth >= least):
-            probe = probe_tails(meter, proposal, last.log_mass, draws.x, rng)
-            draws.diagnostics.update(
-                tail_effective_size=probe.efficiency * len(last.x), evaluations=meter.points
-            )
-            if sound and probe.efficiency * len(last.x) >= meter.wanted:
-                return Attempt(draws, proposal, True)
+        if probe:
             share = min(weights.sum(), SAMPLING.probe_worth * len(probe.x))
             pooled = np.vstack([pooled, probe.x])
             weights = share * np.append(weights / weights.sum(), probe.emphasis / probe.emphasis.sum())
         proposal = proposal.refitted(pooled, weights, weights.sum(), rng)
-        meter.target = meter.target.near(proposal.centres)
-        hopeless = number >= SAMPLING.patience and worth < SAMPLING.hopeless * len(last.x)
+        scattered = pooled[resample(weights / weights.sum(), SAMPLING.scattered_centres, rng)]
+        meter.target = meter.target.near(np.vstack([proposal.centres[:1], scattered]))
+        recent = max(effective_size(one.weights) / len(one.x) for one in rounds[-3:])
+        hopeless = number >= SAMPLING.patience and recent < SAMPLING.hopeless
         if hopeless or meter.work > SAMPLING.weights_share * meter.budget:
             break
     return Attempt(best, proposal, False)

@@ -36,7 +36,10 @@ class Meter:
 
     def score(self, x: Floats) -> Scores:
         scores = self.target.score(x)
-        self.points, self.work = self.points + len(x), self.work + float(scores.work.sum())
+        self.points, self.work = (
+            self.points + len(x),
+            self.work + float(scores.work.sum()) + SAMPLING.call_seconds,
+        )
         self.unsure += int(scores.unsure.sum())
         return scores
 

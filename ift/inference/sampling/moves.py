@@ -16,10 +16,15 @@ class Walkers:
     """The proposal and the history are fixed during a phase, so that every move keeps the target."""
 
     def __init__(
-        self, meter: Meter, proposal: GroupedProposal, history: Floats, rng: np.random.Generator
+        self,
+        meter: Meter,
+        proposal: GroupedProposal,
+        history: Floats,
+        rng: np.random.Generator,
+        count: int = 0,
     ) -> None:
         self.meter, self.proposal, self.history, self.rng = meter, proposal, history, rng
-        self.x = history[rng.integers(len(history), size=meter.target.batch)]
+        self.x = history[rng.integers(len(history), size=count or meter.target.batch)]
         self.terms, self.latent, self.unsure, _ = meter.score(self.x)
         self.near_moves = self.near_failures = 0
 
@@ -61,11 +66,14 @@ class Walkers:
 
     def walk(self, stride: float) -> float:
         """By the gap between two past draws (ter Braak and Vrugt, 2008), for where the proposal is poor."""
-        first, second = self.history[:, : self.leading.shape[1]][
-            self.rng.integers(len(self.history), size=(2, len(self.x)))
-        ]
-        size = self._varied(stride) * 1.7 / np.sqrt(first.shape[1])
-        return self._propose(self.leading + (first - second) * size[:, None], 0.0)
+        pairs = self.history[self.rng.integers(len(self.history), size=(2, len(self.x)))]
+        return self.shift(np.subtract(*pairs)[:, : self.leading.shape[1]], stride)
+
+    def shift(self, gaps: Floats, stride: float) -> float:
+        """Along `gaps`, which must be as likely as their negatives."""
+        return self._propose(
+            self.leading + gaps * self._varied(stride)[:, None] * 1.7 / np.sqrt(gaps.shape[1]), 0.0
+        )
 
     def leap(self, stride: float) -> float:
         """Hamiltonian dynamics (Neal, 2011), behind the proposal's map, in the metric of a local component.

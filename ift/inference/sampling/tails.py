@@ -41,11 +41,16 @@ class _Boosted:
     def batch(self) -> int:
         return self.target.batch
 
-    def outward(self, x: Floats) -> Floats:
-        """The log of a second factor, which keeps most chains in the tails of some coordinate."""
+    def reach(self, x: Floats) -> Floats:
+        """(points, tails): 0 at the median, and 1 where each coordinate's lower or upper tail begins."""
         (low, middle, high), x = self.quantiles, x[:, : self.layout.leading]
-        reach = np.fmax((x - middle) / (high - middle), (x - middle) / (low - middle)).max(axis=1, initial=0)
-        return np.nan_to_num(SAMPLING.outward_slope * (reach - 1)).clip(0, np.log(SAMPLING.largest_boost))
+        return np.nan_to_num(np.hstack([(x - middle) / (low - middle), (x - middle) / (high - middle)]))
+
+    def outward(self, x: Floats) -> Floats:
+        """The log of a second factor, which keeps most chains in some tail."""
+        return (SAMPLING.outward_slope * (self.reach(x).max(axis=1) - 1)).clip(
+            0, np.log(SAMPLING.largest_boost)
+        )
 
     def score(self, x: Floats) -> Scores:
         """The latent draws give way to the log weights."""
@@ -68,30 +73,56 @@ class Probe(NamedTuple):
 
 
 def probe_tails(
-    meter: Meter, proposal: GroupedProposal, log_mass: float, starts: Floats, rng: np.random.Generator
+    meter: Meter,
+    proposal: GroupedProposal,
+    log_mass: float,
+    typical: float,
+    starts: Floats,
+    rng: np.random.Generator,
 ) -> Probe:
-    """`log_mass` is the log of the mean weight, and `starts` are draws of the target."""
-    low, _, high = quantiles = np.quantile(
-        starts[:, : proposal.layout.leading], [TAIL, 0.5, 1 - TAIL], axis=0
-    )
-    target = meter.target
+    """`log_mass` is the log of the mean weight; `starts` are draws, and `typical` their mean log density."""
+    count, target = proposal.layout.leading, meter.target
+    quantiles = np.quantile(starts[:, :count], [TAIL, 0.5, 1 - TAIL], axis=0)
     meter.target = boosted = _Boosted(target, proposal, log_mass, quantiles)
-    starts = starts[resample(normalised(boosted.outward(starts)), len(starts), rng)]
-    walkers, visited, log_weights = Walkers(meter, proposal, starts, rng), [], []
+    chains = target.batch // (1 if meter.cost < SAMPLING.cheap else 2)
+    outer = starts[resample(normalised(boosted.outward(starts)), len(starts), rng)]
+    walkers, seen, visited, log_weights = (
+        Walkers(meter, proposal, outer, rng, chains),
+        np.unique(starts, axis=0),
+        [],
+        [],
+    )
     for sweep in range(SAMPLING.probe_sweeps):
-        # No fresh draws: they would lead back to where the proposal is.
-        (walkers.walk if sweep % 4 == 3 else walkers.glide)(SAMPLING.probe_stride)
+        if sweep % 4 == 0:
+            walkers.glide(SAMPLING.probe_stride)
+        else:
+            walkers.shift(_gaps_nearby(boosted, seen, walkers.x, rng)[:, :count], SAMPLING.probe_shift)
         visited.append(walkers.x.copy())
         log_weights.append(walkers.latent.copy())
+        seen = np.vstack([seen, walkers.x[(walkers.x != visited[max(sweep - 1, 0)]).any(axis=1)]])
         if meter.over:
             break
     meter.target = target
-    x, log_weight = (np.concatenate(part[len(part) // 2 :]) for part in (visited, log_weights))
+    x, log_weight = (np.nan_to_num(np.concatenate(part[len(part) // 2 :])) for part in (visited, log_weights))
     mass = np.exp(-boost(log_weight) - boosted.outward(x))
-    mass, weight = (
-        mass / mass.sum(),
-        np.exp(np.nan_to_num(log_weight).clip(max=np.log(SAMPLING.largest_weight))),
+    weight = np.exp(log_weight.clip(max=np.log(SAMPLING.largest_weight)))
+    beyond = boosted.reach(x) > 1
+    in_tails = (mass * weight) @ beyond / (mass @ beyond + 1e-300)
+    variance = (1 - TAIL) * in_tails.max() + TAIL * (
+        mass @ weight
+    ) / mass.sum()  # relative to independent draws'
+    # A true tail is low. Chains that stand high where the proposal hardly goes have found a ridge, and are
+    # still spreading along it, so its mass is not yet known.
+    strays = log_weight > np.log(SAMPLING.largest_boost)
+    heights = (log_weight + proposal.log_density(x) + log_mass)[strays & (boosted.reach(x).max(axis=1) > 1)]
+    astray = np.sum(heights > typical - SAMPLING.tail_drop) > max(
+        len(heights) / 2, SAMPLING.astray_share * len(x)
     )
-    beyond = np.hstack([x[:, : len(low)] < low, x[:, : len(low)] > high])
-    variance = (mass * weight) @ (beyond - TAIL) ** 2
-    return Probe(x, np.exp(-boosted.outward(x) / 2), float(TAIL * (1 - TAIL) / variance.max(initial=1e-9)))
+    return Probe(x, np.exp(-boosted.outward(x) / 2), 0.0 if astray else float(1 / variance))
+
+
+def _gaps_nearby(boosted: _Boosted, seen: Floats, x: Floats, rng: np.random.Generator) -> Floats:
+    """For each chain, the gap between two of its tail's outermost points; it lies along any ridge there."""
+    outermost = np.argsort(-boosted.reach(seen), axis=0)[: SAMPLING.outermost]
+    picks = rng.integers(len(outermost), size=(2, len(x)))
+    return np.subtract(*seen[outermost[picks, boosted.reach(x).argmax(axis=1)]])

@@ -121,16 +121,24 @@ class _Ascent:
         scales = np.where(unsettled, _sizes(self.found(0).best(learning)[1].path[None]), self.scales)
         if not first and np.abs(np.log(scales / self.scales)).max() < math.log(SEARCH.rescaled):
             return
-        self.scales = scales
-        survivors = [(lineage.hits, mode) for lineage, mode in self.finishers]
-        if learning:
-            survivors = [
-                (old.hits, max(old.rungs.values(), key=lambda m: m.evidence)) for old, _ in self.finishers
-            ]
-        self.lineages, self.finishers = [], []
+        survivors = [(lineage.hits, self._firmest(lineage, mode)) for lineage, mode in self.finishers]
+        # No state may be looser than before. The joint mode would shrink a loose hidden one, to fit noise.
+        beta = max(survivors, key=lambda pair: pair[1].evidence)[1].beta * max((scales / self.scales) ** 2)
+        self.scales, self.lineages, self.finishers = scales, [], []
         path = np.concatenate([self.mesh.adopt(mode.mesh, mode.path[None]) for _, mode in survivors])
-        u = fit_noise(self.mesh, path, np.stack([mode.u for _, mode in survivors]), self.starter.centres)
-        self.climb(Starts(path, u), [Lineage(hits) for hits, _ in survivors], False, 1, None)
+        starts, beta = (
+            Starts(path, np.stack([mode.u for _, mode in survivors])),
+            10.0 ** round(math.log10(beta)),
+        )
+        self.climb(starts, [Lineage(hits) for hits, _ in survivors], False, 1, beta)
+        if self.lineages:
+            self.reach_down()
+
+    def _firmest(self, lineage: Lineage, last: Mode) -> Mode:
+        """The lowest rung whose evidence is level with the ladder's best, or with its last if β is given."""
+        top = max(lineage.rungs.values(), key=lambda mode: mode.evidence) if self.search.learning else last
+        level = (mode for mode in lineage.rungs.values() if abs(mode.evidence - top.evidence) < 1)
+        return min(level, key=lambda mode: mode.beta, default=top)
 
     def climb(
         self, starts: Starts, lineages: list[Lineage], match_slopes: bool, firmness: float, beta: float | None
@@ -231,8 +239,12 @@ class _Ascent:
                 break
             old, self.mesh = self.mesh, self.mesh.redistributed(1.1 * pieces, self.search.coarsest)
             found = descend_inside(self.mesh, self.mesh.adopt(old, found.path), found.u, options)
-        if refit_noise and self.mesh.problem.having("noise").any():
+        for _ in range(SEARCH.noise_refits * (refit_noise and self.mesh.problem.having("noise").any())):
+            before = found.fit.information.sum(axis=1)
             found = descend(self.mesh, found.path, fit_noise(self.mesh, found.path, found.u), options)
+            # Noise that rises frees the path, so it may rise further. Noise that falls would chase the path.
+            if not (found.fit.information.sum(axis=1) < SEARCH.noise_rise * before).any():
+                break
         fit, point = found.fit, point_at(self.mesh, found.path, found.u, beta, self.scales)
         evidence = Arrow.from_precision(fit.blocks, self.model.shared).log_volume() - fit.energy
         evidence -= fit.half_log_determinant + log_partition(self.mesh, point).sum(axis=1)
@@ -240,9 +252,13 @@ class _Ascent:
         return _modes_of(self.mesh, found, beta, evidence, self.scales)
 
     def _ended(self, below: Mode, mode: Mode) -> bool:
-        """Once the path all but solves the ODE, a rung that fails or moves the evidence shows rounding."""
+        """Once the path all but solves the ODE, a rung that fails or moves the evidence has lost it."""
         level = mode.converged and abs(mode.evidence - below.evidence) < SEARCH.level_evidence
-        lost = not level and self.record.near_limit(below.beta, below.information)
+        stiff = below.beta >= SEARCH.stiff_enough * self.record.rigid_beta(below.information)
+        near = self.record.near_limit(below.beta, below.information) or (
+            stiff and below.physics < SEARCH.solved
+        )
+        lost = near and not level
         return below.physics < SEARCH.nearly_solved and (lost or not np.isfinite(mode.evidence))
 
     def _stalled(self, lineage: Lineage, mode: Mode) -> bool:

@@ -17,6 +17,7 @@ class SearchTuning:
         100.0  # nats below a ladder's best rung; with the noise refitted, it does not come back
     )
     progress_share: float = 0.2  # of a fit's time, as a rule
+    noise_refits, noise_rise = 4, 0.7  # on a rung; again while the data's precision falls to this share
     most_rungs: int = 24  # decades of β; more than float64 can tell apart
     most_refinements: int = 8  # on a rung; each may cut an element in six
     stiff_enough: float = 1e-4  # of the rigid β; below it the path follows the data, and hides the noise

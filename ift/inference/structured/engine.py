@@ -21,6 +21,7 @@ from ift.inference.marginals.drawing import draws_of
 from ift.inference.numerics.environment import quiet_numerics
 from ift.inference.posterior import Posterior
 from ift.inference.problem import Problem
+from ift.inference.sampling.importance import shortfall
 from ift.inference.search import ModeFinder
 from ift.inference.structured.results import posterior_of
 from ift.inference.structured.setup import compile_kernels, ladder_search
@@ -69,7 +70,7 @@ def fit_structured(
             break
         stages("Checking the resolution", None)
         draws.diagnostics["resolution_error"] = error = marginal.resolution_error(few(draws.x))
-        converged = draws.diagnostics["effective_size"] >= guide.effective_size
+        converged = shortfall(draws, guide.effective_size) <= 1
         if error <= CHECKS.movement or attempt == MOST_ATTEMPTS or not converged:
             break
         if (finer := settled(marginal, few(draws.x), stages)) is marginal or stages.expired():

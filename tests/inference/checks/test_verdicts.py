@@ -17,6 +17,8 @@ from tests.inference.problems import SPRING, searched, simulated
 WARNINGS = [
     ("effective_size", 1000, 990, "did not converge"),
     ("r_hat", 1.05, 1.06, "did not converge"),
+    ("tail_effective_size", 1000, 990, "reached the posterior's tails"),
+    ("k_hat", 0.69, 0.71, "reached the posterior's tails"),
     ("resolution_error", 0.15, 0.16, "not resolved"),
     ("failed_share", 0.02, 0.03, "3% of the plausible draws"),
     ("laplace_error", 0.5, 0.51, "Laplace's method"),

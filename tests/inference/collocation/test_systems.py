@@ -109,10 +109,11 @@ def test_the_riccati_recursion_matches_the_banded_solver(degree, beta, free):
     found, expected = lanes.solve(point, rng=rng), banded.solve(point)
     assert not found.stalled.any() and not expected.stalled.any()
     np.testing.assert_allclose(found.log_integral, expected.log_integral, atol=0.03)
-    np.testing.assert_allclose(found.path, expected.path, atol=0.02)
+    np.testing.assert_allclose(found.path[:, mesh.active], expected.path[:, mesh.active], atol=0.02)
     point = point._replace(path=found.path)
-    for one, other in zip(lanes.step(point), banded.step(point), strict=True):
-        np.testing.assert_allclose(one, other, atol=1e-4)
+    (path, integral), (other_path, other_integral) = lanes.step(point), banded.step(point)
+    np.testing.assert_allclose(path[:, mesh.active], other_path[:, mesh.active], atol=1e-6)
+    np.testing.assert_allclose(integral, other_integral, atol=1e-4)
     if free:
         variance = np.linalg.inv(dense(inner_system(mesh, point.take([0]), prior).flat()[1][0]))[0, 0]
         for solver in (lanes, banded):

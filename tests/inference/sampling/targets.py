@@ -79,6 +79,13 @@ def ten_decades():
     return Known(standard, [1.4, 0.01])
 
 
+def wave():
+    """A thin ridge that winds too often for a cubic map to straighten it."""
+    target = Known(lambda x: x.at[1].set((x[1] - jnp.sin(2.5 * x[0])) / 0.03), [1, 0.5])
+    target.cost = 3e-5
+    return target
+
+
 def twisted(size):
     """Each coordinate bends with the one before: mildly for any one, but far too much in all for weights."""
     return Known(lambda x: x.at[1:].add(-0.8 * jnp.cos(1.5 * x[:-1])), np.ones(size))

@@ -61,7 +61,9 @@ def test_the_probe_sees_a_tail_that_the_weights_cannot():
         x = proposal.draw(rng, 3000)
         weights = np.exp(target.total(x) - proposal.log_density(x))
         starts = x[rng.choice(3000, 2000, p=weights / weights.sum())]
-        probe = probe_tails(meter_of(target), proposal, np.log(weights.mean()), starts, rng)
+        probe = probe_tails(
+            meter_of(target), proposal, np.log(weights.mean()), target.total(starts).mean(), starts, rng
+        )
         return weights.mean() ** 2 / (weights**2).mean(), probe.efficiency
 
     seeming, probed = efficiency(targets.bent_cauchy_ridge())
@@ -99,12 +101,12 @@ def test_hamiltonian_moves_keep_their_target_behind_a_fitted_map():
     assert_standard_normal(target.standard(walkers.x), within=0.11)
 
 
-def test_gradients_take_over_where_walking_is_slow():
-    target = targets.twisted(24)
-    draws = sample(meter_of(target), target.peaks, np.random.default_rng(0))
+def test_gradients_join_in_where_walking_is_slow():
+    target = targets.wave()
+    draws = chains.run_chains(walkers_on(target, np.random.default_rng(0)), 1000)
     assert draws.diagnostics["effective_size"] >= 1000 and draws.diagnostics["r_hat"] <= 1.05
     assert target.gradients > 0
-    assert_standard_normal(target.standard(draws.x), within=0.25)  # the worst of 72 points
+    assert_standard_normal(target.standard(draws.x))
 
 
 def test_the_cost_is_bounded_and_a_failure_shows():
@@ -113,7 +115,7 @@ def test_the_cost_is_bounded_and_a_failure_shows():
     meter = meter_of(target)
     draws = sample(meter, target.peaks, np.random.default_rng(0))
     assert draws.diagnostics["effective_size"] < 1000
-    assert meter.budget == pytest.approx(25) and meter.work < 1.3 * meter.budget
+    assert meter.budget == pytest.approx(30) and meter.work < 1.3 * meter.budget
 
 
 @pytest.mark.parametrize("reports", [1, 3, 40])

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import stats
 from experiments import studies
 from ift.analysis.informed import annotate
 from ift.errors import InputError
+from ift.inference.sampling import importance
 from ift.model.builtin import builtin_model
 from ift.settings.basis import Basis
 from tests.inference.problems import SPRING, assert_matches, fit, simulated, spring_smoother
@@ -174,8 +176,10 @@ def test_rival_modes_are_kept_and_reported_and_priors_are_judged():
     assert "idle" in posterior.diagnostics["uninformed"]
 
 
-@pytest.mark.parametrize(("runs", "sampler"), [(6, "importance"), (150, "mcmc")])
-def test_a_hierarchy_with_a_funnel_matches_its_closed_form(runs, sampler):
+@pytest.mark.parametrize(("runs", "sampler"), [(6, "importance"), (6, "mcmc"), (150, "importance")])
+def test_a_hierarchy_with_a_funnel_matches_its_closed_form(runs, sampler, monkeypatch):
+    if sampler == "mcmc":
+        monkeypatch.setattr(importance, "SAMPLING", replace(importance.SAMPLING, grouped_rounds=0))
     source = {
         "experiment": "run",
         "parameters": {
