@@ -124,6 +124,7 @@ class _Ascent:
         survivors = [(lineage.hits, self._firmest(lineage, mode)) for lineage, mode in self.finishers]
         # No state may be looser than before. The joint mode would shrink a loose hidden one, to fit noise.
         beta = max(survivors, key=lambda pair: pair[1].evidence)[1].beta * max((scales / self.scales) ** 2)
+        before, end = (self.scales, self.lineages, self.finishers), self.found(0).best(False)[1]
         self.scales, self.lineages, self.finishers = scales, [], []
         path = np.concatenate([self.mesh.adopt(mode.mesh, mode.path[None]) for _, mode in survivors])
         starts, beta = (
@@ -131,7 +132,13 @@ class _Ascent:
             10.0 ** round(math.log10(beta)),
         )
         self.climb(starts, [Lineage(hits) for hits, _ in survivors], False, 1, beta)
-        if self.lineages:
+        # Scales do not matter to a path that solves the ODE, so if its evidence fell, the path was lost.
+        reached = max((mode.evidence for _, mode in self.finishers), default=-math.inf)
+        if not self.finishers or (
+            end.physics < SEARCH.solved and reached < end.evidence - SEARCH.rival_margin
+        ):
+            self.scales, self.lineages, self.finishers = before
+        else:
             self.reach_down()
 
     def _firmest(self, lineage: Lineage, last: Mode) -> Mode:
@@ -172,7 +179,8 @@ class _Ascent:
             solved = beta >= rigid_now / 10 and (leader.physics < SEARCH.solved or beta >= 1e3 * rigid_now)
             # A β that is learned needs no rungs that the data have ruled out, and those are the hardest.
             falls = [max(m.evidence for m in line.rungs.values()) - mode.evidence for line, mode in alive]
-            solved |= self.search.learning and refit_noise and min(falls) > SEARCH.ruled_out
+            held_noise = SEARCH.noise_allowance * record.measurements * (not refit_noise)
+            solved |= self.search.learning and min(falls) > SEARCH.ruled_out + held_noise
             last = beta >= self.target or rung == SEARCH.most_rungs - 1 or self.expired()
             if last or (solved and math.isinf(self.target)):
                 self._finish(alive)

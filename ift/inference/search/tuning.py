@@ -16,6 +16,7 @@ class SearchTuning:
     ruled_out: float = (
         100.0  # nats below a ladder's best rung; with the noise refitted, it does not come back
     )
+    noise_allowance: float = 3.0  # nats a measurement more, while the noise is still held at a guess
     progress_share: float = 0.2  # of a fit's time, as a rule
     noise_refits, noise_rise = 4, 0.7  # on a rung; again while the data's precision falls to this share
     most_rungs: int = 24  # decades of β; more than float64 can tell apart
