@@ -12,7 +12,7 @@ from ift.inference.sampling import Draws, Scores
 from ift.inference.sampling.grouped import GroupedProposal
 from ift.inference.sampling.meter import Meter
 from ift.inference.sampling.mixture import log_sum
-from ift.inference.sampling.tails import probe_tails
+from ift.inference.sampling.tails import Probe, probe_tails
 from ift.inference.sampling.tuning import SAMPLING
 from ift.inference.sampling.weights import effective_size, normalised, pareto_k, resample, tempered
 
@@ -88,10 +88,6 @@ def _draws(meter: Meter, last: Round, weights: Floats, count: int, rng: np.rando
     return Draws(last.x[chosen], last.scores.latent[chosen], 1, diagnostics)
 
 
-def _with_tail(draws: Draws, worth: float) -> Draws:
-    return draws._replace(diagnostics=draws.diagnostics | {"tail_effective_size": worth})
-
-
 def shortfall(draws: Draws, wanted: int) -> float:
     """By what factor the draws fall short of what is wanted, as far as can be told."""
     get = draws.diagnostics.get
@@ -99,6 +95,32 @@ def shortfall(draws: Draws, wanted: int) -> float:
     unproven = not (get("k_hat", 0) < SAMPLING.worst_k_hat and get("tail_effective_size", 1))
     worth = min(worth, wanted) / 2 if unproven else min(worth, get("tail_effective_size", worth))
     return float(max(wanted / worth, (get("r_hat", 1) - 1) / (SAMPLING.worst_r_hat - 1)))
+
+
+def _pooled(rounds: list[Round], probe: Probe | None, least: int) -> tuple[Floats, Floats]:
+    """Points to fit the next proposal to, with weights that sum to their worth, which is at least `least`."""
+    x = np.vstack([one.x for one in rounds])
+    mixed = log_sum(np.stack([one.proposal.log_density(x) + np.log(len(one.x)) for one in rounds]))
+    weights = tempered(np.concatenate([one.scores.total for one in rounds]) - mixed, least)
+    if probe is None:
+        return x, weights * effective_size(weights)
+    share = min(effective_size(weights), SAMPLING.probe_worth * len(probe.x))
+    return np.vstack([x, probe.x]), share * np.append(weights, probe.emphasis / probe.emphasis.sum())
+
+
+def _probed(
+    meter: Meter, last: Round, draws: Draws, extend: bool, rng: np.random.Generator
+) -> tuple[Round, Draws, Probe]:
+    """With `extend`, a thin tail is made up for by more draws, where refitting would cost more."""
+    weights = last.weights
+    typical = float(weights[weights > 0] @ last.scores.total[weights > 0])
+    probe = probe_tails(meter, last.proposal, last.log_mass, typical, draws.x, rng)
+    short = meter.wanted / max(probe.efficiency * len(last.x), 1e-9)
+    if extend and 1 < short < SAMPLING.thin_tail and not meter.over:
+        last = _round(meter, last.proposal, int(1.02 * short * len(last.x)) + 1, np.inf, 1.0, rng, last)
+        draws = _draws(meter, last, last.weights, len(draws.x), rng)
+    draws.diagnostics.update(tail_effective_size=probe.efficiency * len(last.x), evaluations=meter.points)
+    return last, draws, probe
 
 
 def importance_sample(meter: Meter, proposal: GroupedProposal, rng: np.random.Generator) -> Attempt:
@@ -109,49 +131,30 @@ def importance_sample(meter: Meter, proposal: GroupedProposal, rng: np.random.Ge
         # Harder posteriors hide more in their tails, so where draws are cheap they get more.
         cheap = number > 0 and meter.cost < SAMPLING.cheap and not layout.groups
         pilot = max(256, 20 * layout.leading) * (2 * min(2**number, 8) if cheap else min(1 + number, 4))
-        goal = meter.wanted * (2 if cheap else 1)
-        rounds.append(last := _round(meter, proposal, pilot, goal, bar, rng))
-        if not (weights := last.weights).any():
+        goal, probe = meter.wanted * (2 if cheap else 1), None
+        last = _round(meter, proposal, pilot, goal, bar, rng)
+        if not (worth := effective_size(last.weights)):
             break
-        worth = effective_size(weights)
-        flattened = weights if worth >= least else tempered(last.scores.total - last.log_proposal, least)
-        draws = _draws(meter, last, flattened, 2 * goal, rng)
+        draws = _draws(
+            meter, last, tempered(last.scores.total - last.log_proposal, min(least, goal)), 2 * goal, rng
+        )
         sound = worth >= goal and draws.diagnostics["k_hat"] < SAMPLING.worst_k_hat
         if sound and (last.is_plain() or not layout.leading):
-            return Attempt(_with_tail(draws, worth), proposal, True)
-        probe = None
-        if (sound or (cheap and worth >= least)) and layout.leading and not meter.over:
-            typical = float(weights[weights > 0] @ last.scores.total[weights > 0])
-            probe = probe_tails(meter, proposal, last.log_mass, typical, draws.x, rng)
-            short = meter.wanted / max(probe.efficiency * len(last.x), 1e-9)
-            # Where a refit and another probe would cost more, a few more draws make up for a thin tail.
-            if sound and not cheap and 1 < short < SAMPLING.thin_tail and not meter.over:
-                rounds[-1] = last = _round(
-                    meter, proposal, int(1.02 * short * len(last.x)) + 1, np.inf, 1.0, rng, last
-                )
-                draws = _draws(meter, last, last.weights, 2 * goal, rng)
-            draws = _with_tail(draws, probe.efficiency * len(last.x))
-            draws.diagnostics["evaluations"] = meter.points
+            draws.diagnostics["tail_effective_size"] = worth
+        elif (sound or (cheap and worth >= least)) and layout.leading and not meter.over:
+            last, draws, probe = _probed(meter, last, draws, sound and not cheap, rng)
         if sound and shortfall(draws, meter.wanted) <= 1:
             return Attempt(draws, proposal, True)
-        if best is None or shortfall(draws, meter.wanted) <= shortfall(best, meter.wanted):
-            best = draws
-        if meter.over or (
-            number >= SAMPLING.patience and draws.diagnostics["failed_share"] > SAMPLING.riddled
-        ):
+        best = min(draws, best or draws, key=lambda one: shortfall(one, meter.wanted))
+        patient = number < (SAMPLING.patience if cheap else SAMPLING.patience // 2)
+        if meter.over or (draws.diagnostics["failed_share"] > SAMPLING.riddled and not patient):
             return Attempt(best, proposal, True)
         if layout.groups and worth < SAMPLING.hopeless * len(last.x):
             return Attempt(None, proposal, False)
-        pooled = np.vstack([one.x for one in rounds])
-        mixed = log_sum(np.stack([one.proposal.log_density(pooled) + np.log(len(one.x)) for one in rounds]))
-        weights = tempered(np.concatenate([one.scores.total for one in rounds]) - mixed, least)
-        weights *= effective_size(weights)
-        if probe:
-            share = min(weights.sum(), SAMPLING.probe_worth * len(probe.x))
-            pooled = np.vstack([pooled, probe.x])
-            weights = share * np.append(weights / weights.sum(), probe.emphasis / probe.emphasis.sum())
-        proposal = proposal.refitted(pooled, weights, weights.sum(), rng)
-        scattered = pooled[resample(weights / weights.sum(), SAMPLING.scattered_centres, rng)]
+        rounds.append(last)
+        x, weights = _pooled(rounds, probe, least)
+        proposal = proposal.refitted(x, weights, weights.sum(), rng)
+        scattered = x[resample(weights / weights.sum(), SAMPLING.scattered_centres, rng)]
         meter.target = meter.target.near(np.vstack([proposal.centres[:1], scattered]))
         recent = max(effective_size(one.weights) / len(one.x) for one in rounds[-3:])
         hopeless = number >= SAMPLING.patience and recent < SAMPLING.hopeless

@@ -26,7 +26,8 @@ class SamplingTuning:
     astray_share: float = 0.01  # of the chains; a few strays are found beside any proposal
     tail_drop: float = 2.0  # nats; beyond its 5% point, a Gaussian lies about this far below its mean height
     probe_worth: float = 0.25  # of a probe's draw, beside an independent one
-    largest_boost, largest_weight = 30.0, 300.0  # so a tail of 1% holds a chain in five, and spoils a sample
+    largest_boost: float = 30.0  # so that a missed tail of 1% holds a chain in five
+    largest_weight: float = 300.0  # a missed tail of 1% then halves a sample's worth, and a far speck cannot
     outward_slope: float = 6.0  # nats for each half-interval past its end; about what a Gaussian loses there
     weights_share: float = 0.6  # of the budget, after which the chains get the rest
     own_degrees: float = 6.0  # of a group's Student-t proposal, to cover skewed tails
