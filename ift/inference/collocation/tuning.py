@@ -17,10 +17,8 @@ class InnerTuning:
     small_step, longest_step = 1e-2, 1.5  # in scaled units: nearly linear, and nowhere near it
     most_coefficients: int = 24  # in an element; beyond this LAPACK's elimination is the quicker
     most_gains: float = 4e7  # numbers kept between the passes of the recursion
-    worthwhile_lanes: int = 6  # fewer draws cost less in LAPACK,
-    most_stiffness: float = (
-        1e11  # unless 2β over an element's width is so large that the data would be rounded off
-    )
+    worthwhile_lanes: int = 6  # fewer draws cost less in LAPACK
+    most_stiffness: float = 1e11  # 2β over an element's width, beyond which LAPACK would round the data off
 
 
 INNER = InnerTuning()

@@ -35,10 +35,10 @@ def start_prior(problem: Problem, scales: Floats, modes: list[Mode]) -> tuple[St
     for state, unknown in estimated:
         reach = unknowns.start_slope[0, :, :, unknown]
         sd = np.abs(reach[:, state]) * widths[:, unknown - model.shared]
-        vague = (sd > MARGINAL.narrow_start * scales[state]).any() and len(
-            estimated
-        ) <= MARGINAL.most_sampled_starts
-        if vague or np.delete(reach, state, axis=1).any():
+        vague = (sd > MARGINAL.narrow_start * scales[state]).any()
+        if (vague and len(estimated) <= MARGINAL.most_sampled_starts) or np.delete(
+            reach, state, axis=1
+        ).any():
             continue
         elsewhere = [other.path[other.mesh.first, 0, state] - centre[:, state] for other in modes]
         gaps = np.vstack([np.array([[0], [1], [-1], [3], [-3]]) * sd, *elsewhere])

@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 
 from ift.arrays import Floats
-from ift.inference.collocation.system import linearise_unknowns
 from ift.inference.hooks import Progress
 from ift.inference.marginals import Marginal
+from ift.inference.marginals.quadratics import Quadratics, quadratics
 from ift.inference.marginals.tuning import MARGINAL
 from ift.inference.numerics.arrow import Arrow
 from ift.inference.numerics.batches import halved, map_batches
@@ -58,20 +58,12 @@ def _conditional(model: Model) -> Kernel:
 class Standardised:
     marginal: Marginal
     peak: Gaussian
-    # The likelihood at the peak, (experiments, own, ...): its gradient; its curvature by shared, and by own.
-    likelihood: tuple[Floats, Floats, Floats] | None
+    likelihood: Quadratics | None  # None where the peak's own covariance will do
 
     @classmethod
     def at(cls, marginal: Marginal, peak: Gaussian) -> "Standardised":
-        coordinates, shared = marginal.coordinates, marginal.coordinates.model.shared
-        if not coordinates.model.hierarchical:
-            return cls(marginal, peak, None)
-        prior = linearise_unknowns(coordinates.problem, coordinates.unconstrained(peak.centre[None]))
-        matrix, root = coordinates.with_spreads_held(prior.matrix[0])[:, shared:], peak.covariance.own_root
-        precision = np.linalg.inv(root @ root.swapaxes(1, 2))
-        cross = -precision @ peak.covariance.gain[..., :shared] - matrix[..., :shared]
-        cross[..., coordinates.parents] = 0.0
-        return cls(marginal, peak, (-prior.gradient[0, :, shared:], cross, precision - matrix[..., shared:]))
+        hierarchical = marginal.coordinates.model.hierarchical
+        return cls(marginal, peak, quadratics(marginal, peak) if hierarchical else None)
 
     @property
     def layout(self) -> Layout:
@@ -88,9 +80,10 @@ class Standardised:
         gap, centre = y[:, :count] - self.peak.centre[:count], self.layout.own_part(self.peak.centre[None])
         if self.likelihood is None:
             return centre + np.einsum("els,ns->nel", covariance.gain, gap), covariance.own_root[None]
-        pull, cross, curvature = self.likelihood
+        pull, curvature = self.likelihood.at(gap, y[:, coordinates.betas])
+        cross, curvature = np.split(curvature, [coordinates.model.shared], axis=3)
         u = coordinates.unconstrained(self.peak.centre + np.pad(gap, ((0, 0), (0, y.shape[1] - count))))
-        pull = pull + np.einsum("els,ns->nel", cross, gap[:, : cross.shape[2]])
+        pull = pull + (cross * gap[:, None, None, : cross.shape[3]]).sum(axis=3)
         centre, root = _conditional(coordinates.model)(u.shape[:2], u, pull, curvature)
         return centre, root
 

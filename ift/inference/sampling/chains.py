@@ -52,12 +52,10 @@ def _share_out(kinds: list[Kind], variance: Floats) -> None:
 
 def _sweep(walkers: Walkers, kinds: list[Kind], number: int) -> None:
     """Each kind is made at least once in a phase, so that it can be judged."""
-    frequencies = np.array([kind.frequency for kind in kinds])
-    for kind in (
-        kinds
-        if number == 0 or not kinds
-        else [kinds[walkers.rng.choice(len(kinds), p=frequencies / frequencies.sum())]]
-    ):
+    if number and kinds:
+        frequencies = np.array([kind.frequency for kind in kinds])
+        kinds = [kinds[walkers.rng.choice(len(kinds), p=frequencies / frequencies.sum())]]
+    for kind in kinds:
         kind.make(walkers)
     if walkers.proposal.layout.groups:
         walkers.move_groups(fresh=number % 4 != 3)
@@ -66,9 +64,7 @@ def _sweep(walkers: Walkers, kinds: list[Kind], number: int) -> None:
 def run_chains(walkers: Walkers, wanted: int) -> Draws | None:
     """Until they agree and are worth `wanted` draws, or the meter runs out. None if no point is finite."""
     meter, rng, layout = walkers.meter, walkers.rng, walkers.proposal.layout
-    walking = ((Walkers.jump, 1.0), (Walkers.glide, 0.6), (Walkers.walk, 0.5))
-    kinds = [Kind(move, stride, SAMPLING.walk_acceptance) for move, stride in walking if layout.leading]
-    kinds[:1] = [Kind(Walkers.jump, 1.0, 1.0, 4.0)] * bool(kinds)
+    kinds = _without_gradients() if layout.leading else []
     length, best = SAMPLING.first_phase, None
     while True:
         if not walkers.regroup():
@@ -106,13 +102,16 @@ def run_chains(walkers: Walkers, wanted: int) -> Draws | None:
             _share_out(kinds, history[:, : layout.leading].var(axis=0))
         slow = np.isfinite(shortfall) and (meter.work - began) * shortfall > SAMPLING.gradient_seconds
         leap_cost = SAMPLING.most_leaps * (1 + layout.leading + layout.own) * len(walkers.x) * meter.cost
-        if (
-            slow
-            and len(kinds) == len(walking)
-            and leap_cost < SAMPLING.leap_share * (meter.budget - meter.work)
-        ):
+        affordable = leap_cost < SAMPLING.leap_share * (meter.budget - meter.work)
+        if slow and affordable and kinds and kinds[-1].move is not Walkers.leap:
             kinds.append(_leaping(walkers, kinds))
         length = 2 * max(length, len(phase) // 2)
+
+
+def _without_gradients() -> list[Kind]:
+    aim = SAMPLING.walk_acceptance
+    jumping = Kind(Walkers.jump, 1.0, 1.0, frequency=4.0)
+    return [jumping, Kind(Walkers.glide, 0.6, aim), Kind(Walkers.walk, 0.5, aim)]
 
 
 def _leaping(walkers: Walkers, others: list[Kind]) -> Kind:

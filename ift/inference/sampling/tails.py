@@ -48,9 +48,7 @@ class _Boosted:
 
     def outward(self, x: Floats) -> Floats:
         """The log of a second factor, which keeps most chains in some tail."""
-        return (SAMPLING.outward_slope * (self.reach(x).max(axis=1) - 1)).clip(
-            0, np.log(SAMPLING.largest_boost)
-        )
+        return boost(SAMPLING.outward_slope * (self.reach(x).max(axis=1) - 1))
 
     def score(self, x: Floats) -> Scores:
         """The latent draws give way to the log weights."""
@@ -86,12 +84,8 @@ def probe_tails(
     meter.target = boosted = _Boosted(target, proposal, log_mass, quantiles)
     chains = target.batch // (1 if meter.cost < SAMPLING.cheap else 2)
     outer = starts[resample(normalised(boosted.outward(starts)), len(starts), rng)]
-    walkers, seen, visited, log_weights = (
-        Walkers(meter, proposal, outer, rng, chains),
-        np.unique(starts, axis=0),
-        [],
-        [],
-    )
+    walkers, seen = Walkers(meter, proposal, outer, rng, chains), np.unique(starts, axis=0)
+    visited, log_weights = [], []
     for sweep in range(SAMPLING.probe_sweeps):
         if sweep % 4 == 0:
             walkers.glide(SAMPLING.probe_stride)
@@ -108,16 +102,14 @@ def probe_tails(
     weight = np.exp(log_weight.clip(max=np.log(SAMPLING.largest_weight)))
     beyond = boosted.reach(x) > 1
     in_tails = (mass * weight) @ beyond / (mass @ beyond + 1e-300)
-    variance = (1 - TAIL) * in_tails.max() + TAIL * (
-        mass @ weight
-    ) / mass.sum()  # relative to independent draws'
+    # Of a tail's estimated share, relative to that from independent draws.
+    variance = (1 - TAIL) * in_tails.max() + TAIL * (mass @ weight) / mass.sum()
     # A true tail is low. Chains that stand high where the proposal hardly goes have found a ridge, and are
     # still spreading along it, so its mass is not yet known.
     strays = log_weight > np.log(SAMPLING.largest_boost)
     heights = (log_weight + proposal.log_density(x) + log_mass)[strays & (boosted.reach(x).max(axis=1) > 1)]
-    astray = np.sum(heights > typical - SAMPLING.tail_drop) > max(
-        len(heights) / 2, SAMPLING.astray_share * len(x)
-    )
+    high = np.sum(heights > typical - SAMPLING.tail_drop)
+    astray = high > max(len(heights) / 2, SAMPLING.astray_share * len(x))
     return Probe(x, np.exp(-boosted.outward(x) / 2), 0.0 if astray else float(1 / variance))
 
 

@@ -127,16 +127,13 @@ class _Ascent:
         before, end = (self.scales, self.lineages, self.finishers), self.found(0).best(False)[1]
         self.scales, self.lineages, self.finishers = scales, [], []
         path = np.concatenate([self.mesh.adopt(mode.mesh, mode.path[None]) for _, mode in survivors])
-        starts, beta = (
-            Starts(path, np.stack([mode.u for _, mode in survivors])),
-            10.0 ** round(math.log10(beta)),
-        )
-        self.climb(starts, [Lineage(hits) for hits, _ in survivors], False, 1, beta)
+        starts = Starts(path, np.stack([mode.u for _, mode in survivors]))
+        lineages = [Lineage(hits) for hits, _ in survivors]
+        self.climb(starts, lineages, False, 1, 10.0 ** round(math.log10(beta)))
         # Scales do not matter to a path that solves the ODE, so if its evidence fell, the path was lost.
         reached = max((mode.evidence for _, mode in self.finishers), default=-math.inf)
-        if not self.finishers or (
-            end.physics < SEARCH.solved and reached < end.evidence - SEARCH.rival_margin
-        ):
+        lost = end.physics < SEARCH.solved and reached < end.evidence - SEARCH.rival_margin
+        if lost or not self.finishers:
             self.scales, self.lineages, self.finishers = before
         else:
             self.reach_down()

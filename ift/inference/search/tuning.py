@@ -13,9 +13,7 @@ class SearchTuning:
     suspect_waves: int = 3  # after these, a misfit is more likely the model's than the search's
     batch_numbers: float = 4e7  # caps the memory of one batch of starts
     rescaled: float = 3.0  # a best mode whose hidden states differ this much in size resets their scales
-    ruled_out: float = (
-        100.0  # nats below a ladder's best rung; with the noise refitted, it does not come back
-    )
+    ruled_out: float = 100.0  # nats below a ladder's best rung, from which no refit of the noise comes back
     noise_allowance: float = 3.0  # nats a measurement more, while the noise is still held at a guess
     progress_share: float = 0.2  # of a fit's time, as a rule
     noise_refits, noise_rise = 4, 0.7  # on a rung; again while the data's precision falls to this share

@@ -111,3 +111,30 @@ def test_the_gradient_at_finite_beta_is_the_kalman_filters():
 
     expected = differences(exact, x[:, :2], np.full(2, 1e-4))
     np.testing.assert_allclose(marginal.gradient(x)[:, :2], expected, rtol=0.02, atol=0.05)
+
+
+@quiet_numerics()
+def test_a_hierarchy_stays_standard_normal_as_beta_and_the_noise_move():
+    """The model is linear, so each experiment's own unknown is exactly Gaussian given the rest."""
+    source = {
+        "experiment": "run",
+        "parameters": {
+            "mu": "normal(0, 2)",
+            "sigma": "half_normal(1)",
+            "rate": {"prior": "normal(mu, 1)", "per_experiment": True},
+        },
+        "states": {"x": {"initial": 0}},
+        "equations": {"x": "rate"},
+        "observations": {"y": "normal(x, sigma)"},
+        "simulate": {"parameters": {"mu": 1, "sigma": 0.2}, "experiments": 6, "times": {"step": 0.5}, "T": 4},
+    }
+    rng = np.random.default_rng(0)
+    marginal, peaks = marginal_for(searched(simulated(source)[0]), BetaSchedule("learned"), True, 0, rng)
+    target = Standardised.at(marginal, peaks[0])
+    lowest = min(part.centre[2] for part in peaks[0].slices)
+    for beta, noise in [(lowest, -3.0), (lowest + 0.2, 0.0), (1.5, 2.0)]:
+        y = np.zeros((3, target.layout.size))
+        y[:, :3] = peaks[0].centre[0], peaks[0].centre[1] + noise * peaks[0].covariance.widths()[1], beta
+        y[:, 3:] = np.array([[0], [1], [-1]])
+        terms = target.score(y).terms[:, 1:]
+        np.testing.assert_allclose(terms[1:] - terms[0], -0.5, atol=0.1)
