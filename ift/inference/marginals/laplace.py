@@ -11,7 +11,7 @@ import numpy as np
 
 from ift.arrays import Floats, Ints
 from ift.inference.collocation.exact import laplace_error
-from ift.inference.collocation.inner import InnerSolver
+from ift.inference.collocation.inner import InnerSolution, InnerSolver
 from ift.inference.collocation.knots import pieces_needed
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.partition import linearised_prior
@@ -115,13 +115,9 @@ class LaplaceMarginal:
         anchors = [self.anchors[index] for index in nearest(self.anchors, x)] if path is None else []
         floor = np.stack([anchor.height for anchor in anchors]) - MARGINAL.hopeless if anchors else None
         solution = self.solver.solve(point, self.trusted_step, floor, rng)
-        if anchors and (lost := np.flatnonzero(np.isnan(solution.log_integral).any(axis=1))).size:
-            # A predicted path may lie outside the equations' domain, and an anchor's own cannot.
-            safe = self.point(x[lost], np.stack([anchors[index].path for index in lost]))[0]
-            for whole, part in zip(
-                solution, self.solver.solve(safe, self.trusted_step, None, rng), strict=True
-            ):
-                whole[lost] = part
+        if floor is not None:
+            astray = np.isnan(solution.log_integral) | (solution.stalled & (solution.log_integral < floor))
+            self._solve_again(solution, np.flatnonzero(astray.any(axis=1)), x, rng)
         impossible = np.isneginf(terms).any(axis=1)
         terms[:, 1:] += np.where(np.isposinf(solution.log_integral), np.nan, solution.log_integral)
         terms[impossible] = -np.inf
@@ -129,6 +125,27 @@ class LaplaceMarginal:
         return Scores(terms, solution.start, unsure, solution.steps @ self._step_seconds), point._replace(
             path=solution.path
         )
+
+    def _solve_again(
+        self, solution: InnerSolution, rows: Ints, x: Floats, rng: np.random.Generator | None
+    ) -> None:
+        """A long step may leave the equations' domain or pass a pole, so these near x in stages."""
+        if not rows.size:
+            return
+        anchors = [self.anchors[index] for index in nearest(self.anchors, x[rows])]
+        origin, path = np.stack([one.x for one in anchors]), np.stack([one.path for one in anchors])
+        steps = solution.steps[rows]
+        for share in np.linspace(0, 1, MARGINAL.approach_stages + 1)[1:]:
+            point = self.point(x[rows] + (1 - share) * (origin - x[rows]), path)[0]
+            again = self.solver.solve(
+                point, MARGINAL.rough_step if share < 1 else self.trusted_step, None, rng
+            )
+            path, steps = again.path, steps + again.steps
+        first, second = solution.log_integral[rows].sum(axis=1), again.log_integral.sum(axis=1)
+        better = np.isnan(first) | (second > first)
+        for whole, part in zip(solution, again, strict=True):
+            whole[rows[better]] = part[better]
+        solution.steps[rows] = steps
 
     def _nudged(self, x: Floats, path: Floats, nudges: Floats, steps: int) -> tuple[Floats, Floats]:
         """Paths and terms (points, 1 + nudges, ...) after a few steps from solved paths, at x and beside it.
@@ -188,7 +205,9 @@ class LaplaceMarginal:
         for centre, index in zip(centres, nearest(self.anchors, centres), strict=True):
             old, room = self.anchors[index], len(marginal.anchors) < MARGINAL.most_anchors
             far = np.abs((centre - old.x) / old.widths).max() > MARGINAL.anchor_spacing
-            if room and far and (anchor := marginal.anchor_at(centre, old.widths)):
+            anchor = marginal.anchor_at(centre, old.widths) if room and far else None
+            # A solve that went astray would lead all its neighbours astray.
+            if anchor and (anchor.height > old.height - MARGINAL.hopeless).all():
                 marginal = replace(marginal, anchors=(*marginal.anchors, anchor))
         return marginal
 
@@ -228,7 +247,8 @@ class LaplaceMarginal:
     def diagnostics(self, x: Floats, rng: np.random.Generator) -> dict[str, Any]:
         modes = self._solved(x)
         # A path that is close enough for its integral may still hold many nats of residual.
-        modes = modes._replace(path=self.solver.step(modes)[0]) if len(modes.path) else modes
+        for _ in range(MARGINAL.polishing_steps if len(modes.path) else 0):
+            modes = modes._replace(path=self.solver.step(modes)[0])
         error = laplace_error(self.mesh, self.start_prior, modes, self.partition, rng)
         return {"knots": len(self.mesh), "laplace_error": error}
 

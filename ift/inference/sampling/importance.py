@@ -75,7 +75,9 @@ def _round(
 def _draws(meter: Meter, last: Round, weights: Floats, count: int, rng: np.random.Generator) -> Draws:
     chosen = resample(weights, count, rng)
     # A stalled solve has a weight, if too low. A failed one has none, so it counts where draws are common.
-    missing = np.isnan(last.scores.total)[last.log_proposal >= np.quantile(last.log_proposal[chosen], 0.05)]
+    total = last.scores.total
+    failed = np.isnan(total) | (last.scores.unsure & (total < total[chosen].min() - SAMPLING.abyss))
+    missing = failed[last.log_proposal >= np.quantile(last.log_proposal[chosen], 0.05)]
     diagnostics = {
         "sampler": "importance",
         "effective_size": effective_size(last.weights),

@@ -16,6 +16,7 @@ class SamplingTuning:
     grouped_rounds: int = 2  # a refit does little for groups, which are standardised already
     grouped_efficiency: float = 0.15  # with groups, chains cost about as much as such weights
     riddled: float = 0.2  # share of unsure scores among plausible draws, at which more work cannot help
+    abyss: float = 100.0  # nats below every draw, at which a stalled solve is as good as failed
     worst_k_hat: float = 0.7  # beyond it no practical number of draws converges (Vehtari and others, 2024)
     plain_efficiency: float = 0.6  # weights as even as a Gaussian target's leave no ridge to look along
     dead_weight, rare_share = 0.03, 0.015  # of the mean weight; and a share too small to move a 5% point
