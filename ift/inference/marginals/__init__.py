@@ -6,8 +6,9 @@ import numpy as np
 
 from ift.arrays import Floats, Ints
 from ift.inference.marginals.coordinates import Coordinates
+from ift.inference.marginals.tuning import MARGINAL
 from ift.inference.posterior import Discrepancy
-from ift.inference.sampling import Draws, Target
+from ift.inference.sampling import Draws, Scores, Target
 
 
 class Realisation(NamedTuple):
@@ -39,7 +40,13 @@ class Marginal(Target, Protocol):
         """What it can tell of its own approximations, given a few draws."""
 
 
+def sound_totals(scores: Scores) -> Floats:
+    """NaN also where a solve stalled far below the rest. Such failures have a diagnostic of their own."""
+    top = np.nanmax(scores.total, initial=-np.inf)
+    return np.where(scores.unsure & (scores.total < top - MARGINAL.hopeless), np.nan, scores.total)
+
+
 def movement(marginal: Target, finer: Target, x: Floats) -> float:
     """The sd of the change in log density. To first order it bounds the shift of any mean, in its own sd."""
-    change = finer.score(x).total - marginal.score(x).total
+    change = sound_totals(finer.score(x)) - sound_totals(marginal.score(x))
     return float(np.std(change[np.isfinite(change)])) if np.isfinite(change).mean() > 0.5 else np.inf

@@ -18,7 +18,7 @@ from ift.inference.collocation.partition import linearised_prior
 from ift.inference.collocation.riccati import LANES
 from ift.inference.collocation.steps import StartPrior, draw_deviation
 from ift.inference.collocation.system import Point
-from ift.inference.marginals import Realisation, movement
+from ift.inference.marginals import Realisation, movement, sound_totals
 from ift.inference.marginals.anchors import Anchor, nearest, predicted
 from ift.inference.marginals.coordinates import Coordinates
 from ift.inference.marginals.discrepancy import Windows
@@ -218,7 +218,7 @@ class LaplaceMarginal:
     def _solved(self, x: Floats) -> Point:
         def solve(rows: slice) -> Point:
             scores, point = replace(self, trusted_step=0.0).solve(x[rows])
-            return point.take(np.flatnonzero(np.isfinite(scores.total)))
+            return point.take(np.flatnonzero(np.isfinite(sound_totals(scores))))
 
         return Point(*self._in_jobs(solve, len(x)))
 
