@@ -29,7 +29,7 @@ from ift.settings.basis import Basis
 from ift.settings.beta import BetaSchedule
 from ift.settings.structured import Structured
 
-MOST_ATTEMPTS = 2  # at sampling, each on a finer marginal than the last
+MOST_ATTEMPTS = 4  # at sampling, each on finer knots; a rare draw may need some that the last ones did not
 
 
 @quiet_numerics()
