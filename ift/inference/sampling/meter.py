@@ -34,22 +34,21 @@ class Meter:
         share = self.work / min(self.work + work_left, max(self.budget, self.work))
         self.progress(stage, self.span[0] + share * (self.span[1] - self.span[0]))
 
+    def _spend(self, points: int, work: float) -> None:
+        self.points += points
+        self.work += work
+
     def score(self, x: Floats) -> Scores:
         scores = self.target.score(x)
-        self.points, self.work = (
-            self.points + len(x),
-            self.work + float(scores.work.sum()) + SAMPLING.call_seconds,
-        )
+        self._spend(len(x), float(scores.work.sum()))
+        self.work += SAMPLING.call_seconds
         self.unsure += int(scores.unsure.sum())
         return scores
 
     def gradient(self, x: Floats) -> Floats:
         """Each direction costs about as much as a score."""
         directions = 1 + self.target.layout.leading + self.target.layout.own
-        self.points, self.work = (
-            self.points + len(x) * directions,
-            self.work + self.cost * len(x) * directions,
-        )
+        self._spend(len(x) * directions, self.cost * len(x) * directions)
         return self.target.gradient(x)
 
     def most_at_once(self) -> int:
