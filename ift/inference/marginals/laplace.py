@@ -12,12 +12,13 @@ import numpy as np
 from ift.arrays import Floats, Ints
 from ift.inference.collocation.exact import laplace_error
 from ift.inference.collocation.inner import InnerSolution, InnerSolver
+from ift.inference.collocation.kernels import row_kernels
 from ift.inference.collocation.knots import pieces_needed
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.partition import linearised_prior
 from ift.inference.collocation.riccati import LANES
 from ift.inference.collocation.steps import StartPrior, draw_deviation
-from ift.inference.collocation.system import Point
+from ift.inference.collocation.system import Point, on_rows
 from ift.inference.marginals import Realisation, movement, sound_totals
 from ift.inference.marginals.anchors import Anchor, nearest, predicted
 from ift.inference.marginals.coordinates import Coordinates
@@ -26,6 +27,7 @@ from ift.inference.marginals.tuning import MARGINAL
 from ift.inference.numerics.batches import halved, map_batches
 from ift.inference.posterior import Discrepancy
 from ift.inference.sampling import Draws, Layout, Scores
+from ift.inference.search.streaks import pull_correlation
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,7 +252,15 @@ class LaplaceMarginal:
         for _ in range(MARGINAL.polishing_steps if len(modes.path) else 0):
             modes = modes._replace(path=self.solver.step(modes)[0])
         error = laplace_error(self.mesh, self.start_prior, modes, self.partition, rng)
-        return {"knots": len(self.mesh), "laplace_error": error}
+        found = {"knots": len(self.mesh), "laplace_error": error}
+        if self.coordinates.beta_prior.count and len(modes.path):
+            # The search's best rung may be a decade of β away, and have the noise held at a guess.
+            _, *terms = on_rows(
+                row_kernels(self.mesh.problem.model).path, self.mesh, modes.path, modes.values
+            )
+            each = [pull_correlation(*one, self.mesh.rows.experiment) for one in zip(*terms, strict=True)]
+            found["error_correlation"] = float(np.median(each))
+        return found
 
     def realise(
         self, draws: Draws, chosen: Ints, times: list[Floats], rng: np.random.Generator

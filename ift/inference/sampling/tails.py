@@ -84,16 +84,21 @@ def probe_tails(
     meter.target = boosted = _Boosted(target, proposal, log_mass, quantiles)
     chains = target.batch // (1 if meter.cost < SAMPLING.cheap else 2)
     outer = starts[resample(normalised(boosted.outward(starts)), len(starts), rng)]
-    walkers, seen = Walkers(meter, proposal, outer, rng, chains), np.unique(starts, axis=0)
+    walkers = Walkers(meter, proposal, outer, rng, chains)
+    seen = starts[np.append(True, np.diff(starts, axis=0).any(axis=1))]  # copies of a draw lie together
     visited, log_weights = [], []
     for sweep in range(SAMPLING.probe_sweeps):
+        outermost = np.argsort(-boosted.reach(seen), axis=0)[: SAMPLING.outermost]
         if sweep % 4 == 0:
             walkers.glide(SAMPLING.probe_stride)
         else:
-            walkers.shift(_gaps_nearby(boosted, seen, walkers.x, rng)[:, :count], SAMPLING.probe_shift)
+            walkers.shift(
+                _gaps_nearby(boosted, seen[outermost], walkers.x, rng)[:, :count], SAMPLING.probe_shift
+            )
         visited.append(walkers.x.copy())
         log_weights.append(walkers.latent.copy())
-        seen = np.vstack([seen, walkers.x[(walkers.x != visited[max(sweep - 1, 0)]).any(axis=1)]])
+        moved = (walkers.x != visited[max(sweep - 1, 0)]).any(axis=1)
+        seen = np.vstack([seen[np.unique(outermost)], walkers.x[moved]])
         if meter.over:
             break
     meter.target = target
@@ -113,8 +118,7 @@ def probe_tails(
     return Probe(x, np.exp(-boosted.outward(x) / 2), 0.0 if astray else float(1 / variance))
 
 
-def _gaps_nearby(boosted: _Boosted, seen: Floats, x: Floats, rng: np.random.Generator) -> Floats:
+def _gaps_nearby(boosted: _Boosted, outermost: Floats, x: Floats, rng: np.random.Generator) -> Floats:
     """For each chain, the gap between two of its tail's outermost points; it lies along any ridge there."""
-    outermost = np.argsort(-boosted.reach(seen), axis=0)[: SAMPLING.outermost]
     picks = rng.integers(len(outermost), size=(2, len(x)))
-    return np.subtract(*seen[outermost[picks, boosted.reach(x).argmax(axis=1)]])
+    return np.subtract(*outermost[picks, boosted.reach(x).argmax(axis=1)])

@@ -15,18 +15,24 @@ BEYOND_CHANCE = 3.5  # standard errors
 
 
 def error_correlation(mode: Mode) -> float:
+    point = point_at(mode.mesh, mode.path[None], mode.u[None])
+    _, pull, curvature = on_rows(
+        row_kernels(mode.mesh.problem.model).joint, mode.mesh, point.path, point.values
+    )
+    return pull_correlation(pull[0, :, : mode.path.shape[2]], curvature[0], mode.mesh.rows.experiment)
+
+
+def pull_correlation(pull: Floats, curvature: Floats, experiment: np.ndarray) -> float:
     """The largest rank correlation of successive errors that is beyond chance, or 0.
 
     An error is the pull of one row's measurements on a state, which exists for any kind of observation.
     """
-    mesh, states, point = mode.mesh, mode.path.shape[2], point_at(mode.mesh, mode.path[None], mode.u[None])
-    _, pull, curvature = on_rows(row_kernels(mesh.problem.model).joint, mesh, point.path, point.values)
-    weight = np.einsum("rii->ri", curvature[0])[:, :states]
-    found = [0.0]
-    for state in range(states):
+    weight, found = np.einsum("rii->ri", curvature), [0.0]
+    for state in range(pull.shape[1]):
         seen = weight[:, state] > 0
-        errors = pull[0, seen, state] / np.sqrt(weight[seen, state])
-        found.append(successive_correlation(errors, mesh.rows.experiment[seen]))
+        found.append(
+            successive_correlation(pull[seen, state] / np.sqrt(weight[seen, state]), experiment[seen])
+        )
     return max(found)
 
 

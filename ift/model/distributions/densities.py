@@ -16,6 +16,7 @@ Curvature = tuple[tuple[Any, ...], tuple[Any, ...]]
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _TINY = 1e-12  # keeps the weight of a mean count of zero finite
+_LEAST_SHARE = 0.6  # of a curvature; at a half, Newton's steps would overshoot twofold and never settle
 
 
 def _count_times_log(count: Any, x: Any) -> Any:
@@ -113,13 +114,18 @@ def half_normal_curvature(y: Any, s: Any) -> Curvature:
 
 
 def student_t_curvature(y: Any, df: Any, mu: Any, s: Any) -> Curvature:
+    """The centre's weight is that of reweighted least squares, scaled so that its mean is Fisher's.
+
+    Unscaled, it would shrink Laplace's integral by a sixth for each value that the path is free to follow.
+    """
+    share = jnp.maximum((df + 1) / (df + 3), _LEAST_SHARE)
     # The weight of log df follows Fisher's to within a factor of 1.5 for df above 1.
-    weights = ((df + 1) / (df * s**2 + (y - mu) ** 2), 2 * df / (df + 3), 3.5 / (df + 1.4) ** 2)
+    weights = (share * (df + 1) / (df * s**2 + (y - mu) ** 2), 2 * df / (df + 3), 3.5 / (df + 1.4) ** 2)
     return (mu, jnp.log(s), jnp.log(df)), weights
 
 
 def cauchy_curvature(y: Any, mu: Any, s: Any) -> Curvature:
-    return (mu, jnp.log(s)), (2 / (s**2 + (y - mu) ** 2), 0.5)
+    return (mu, jnp.log(s)), (2 * _LEAST_SHARE / (s**2 + (y - mu) ** 2), 0.5)
 
 
 def laplace_curvature(y: Any, mu: Any, s: Any) -> Curvature:
