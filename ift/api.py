@@ -14,6 +14,7 @@ import pandas as pd
 from ift.analysis.informed import annotate
 from ift.analysis.predict import predict
 from ift.errors import InferenceError, InputError
+from ift.inference.checks.feasible import check_feasible
 from ift.inference.hooks import cut_short_warning
 from ift.inference.problem import Problem
 from ift.methods import Method, chosen_baseline, chosen_guide
@@ -60,14 +61,15 @@ def fit(model: ModelSource, data: DataSource = None, **options: Any) -> Result |
 @kernel_cache()
 def run(model: ModelSource, data: DataSource, settings: Settings, progress: ProgressLine) -> Result | Check:
     started = progress.stop.started
-    problem, inputs = prepare(model, data, settings)
+    problem, inputs, cautions = prepare(model, data, settings)
     guide, baseline = chosen_guide(problem, settings), chosen_baseline(problem, settings, inputs)
+    cautions += check_feasible(problem)
     folder = None if settings.out is None else Path(settings.out).expanduser()
     if settings.check:
         progress("Drawing paths from the prior", None)
-        return check_problem(problem, inputs, settings, folder)
+        return check_problem(problem, inputs, settings, folder, cautions)
     if folder is None:
-        result = _fit(problem, inputs, settings, guide, baseline, progress, None)
+        result = _fit(problem, inputs, settings, guide, baseline, progress, None, cautions)
         result.timing["total"] = time.perf_counter() - started
         return result
 
@@ -76,7 +78,7 @@ def run(model: ModelSource, data: DataSource, settings: Settings, progress: Prog
             return earlier
         run_folder.check_room(folder, settings.overwrite or settings.reuse)
         try:
-            result = _fit(problem, inputs, settings, guide, baseline, progress, folder)
+            result = _fit(problem, inputs, settings, guide, baseline, progress, folder, cautions)
         except InferenceError as error:
             run_folder.record_failure(folder, str(error))
             raise
@@ -115,6 +117,7 @@ def _fit(
     baseline: Method | None,
     progress: ProgressLine,
     folder: Path | None,
+    cautions: tuple[str, ...],
 ) -> Result:
     def by(method: Method, low: float, high: float, then: str = "") -> Result:
         progress.begin(low, high, then)
@@ -128,7 +131,7 @@ def _fit(
         progress("Predicting", 1.0)
         with timed(timing, "prediction"):
             posterior = annotate(problem, predict(problem, posterior, settings.seed), settings.seed)
-        notes = list(posterior.notes)
+        notes = [*cautions, *posterior.notes]
         if guide is None and method.name == "nuts" and settings.beta_schedule.beta not in (None, np.inf):
             notes.append("NUTS solves the equations exactly, so beta had no effect.")
         if TOO_LATE_TO_FUSE:

@@ -17,6 +17,9 @@ from ift.data.reader import Record, read_data
 from ift.errors import InputError
 from ift.inference.problem import Problem
 from ift.model.builtin import builtin_data, builtin_model
+from ift.model.document import Entry
+from ift.model.doses import Route
+from ift.model.events import event_entries
 from ift.model.model import Model
 from ift.model.python_field import PythonField
 from ift.model.reader import read_model
@@ -29,7 +32,8 @@ _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas")
 _USED_BY = {"meanfield": ("optax",), "bpinn": ("optax",), "nuts": ("numpyro",), "smc2": ("particles",)}
 
 
-def prepare(source: Any, data: Any, settings: Settings) -> tuple[Problem, Inputs]:
+def prepare(source: Any, data: Any, settings: Settings) -> tuple[Problem, Inputs, tuple[str, ...]]:
+    """Also gives what the user should be told of the data, whatever the result."""
     if isinstance(source, str) and source.isidentifier() and not Path(source).is_file():
         data = builtin_data(source) if data is None else data
         source = builtin_model(source)
@@ -49,17 +53,17 @@ def prepare(source: Any, data: Any, settings: Settings) -> tuple[Problem, Inputs
     header = json.dumps([versions["ift"], model.source + program, list(table), options], sort_keys=True)
     rows = pd.util.hash_pandas_object(table, index=False).to_numpy()
     inputs = Inputs(
-        description=_described(problem, record),
+        description=described(problem, record),
         model_text=model.source,
         data=table,
-        measured=tuple(Measured(one.times, one.measured) for one in record.experiments),
-        prior=_prior_draws(model),
+        measured=tuple(Measured(one.times, one.measured, one.bounds) for one in record.experiments),
+        prior=_prior_draws(problem.model),
         truth=truth,
         options=options,
         versions=versions,
         fingerprint=hashlib.sha256(header.encode() + rows.tobytes()).hexdigest(),
     )
-    return problem, inputs
+    return problem, inputs, record.cautions
 
 
 def _simulated(model: Model, settings: Settings) -> tuple[pd.DataFrame, TrueValues]:
@@ -85,7 +89,7 @@ def _prior_draws(model: Model) -> Floats:
         return model.prior_quantile(np.random.default_rng(0).permuted(levels, axis=1).T)
 
 
-def _described(problem: Problem, record: Record) -> Description:
+def described(problem: Problem, record: Record) -> Description:
     model = problem.model
     time = record.time_name
     if model.time_unit not in (None, time):
@@ -95,7 +99,7 @@ def _described(problem: Problem, record: Record) -> Description:
     return Description(
         name=model.name,
         time=time,
-        experiment_column=model.experiment_column,
+        experiment_column=record.experiment_column,
         experiments=tuple(experiment.label for experiment in problem.experiments),
         states=tuple(
             StateText(s.name, s.unit, s.log, model.equation_texts[s.name], s.initial_text)
@@ -108,7 +112,20 @@ def _described(problem: Problem, record: Record) -> Description:
         definitions=dict(model.definition_texts),
         constants=dict(model.constants),
         data_notes=list(record.notes),
+        doses=[[model.states[route.state].name, _dose_text(route)] for route in model.routes],
+        events=[_event_text(entry) for entry in event_entries(model.document["events"])],
     )
+
+
+def _dose_text(route: Route) -> str:
+    return ", ".join(filter(None, [route.amount, route.text]))
+
+
+def _event_text(entry: Entry) -> list[str]:
+    return [
+        entry["when"].text(),
+        ", ".join(f"{state} = {value.text()}" for state, value in entry["set"].mapping().items()),
+    ]
 
 
 def _versions(*methods: str) -> dict[str, str]:

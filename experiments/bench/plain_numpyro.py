@@ -39,4 +39,4 @@ def sample(problem: Problem, start: Floats, warmup: int, draws: int, seed: int) 
 
     sampler = MCMC(NUTS(potential_fn=potential), num_warmup=warmup, num_samples=draws, progress_bar=False)
     sampler.run(jax.random.key(seed), init_params=position_of(model, start))
-    return np.asarray(values_at(model, 1, sampler.get_samples()))
+    return np.asarray(values_at(model, known, sampler.get_samples()))

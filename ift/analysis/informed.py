@@ -23,7 +23,7 @@ def annotate(problem: Problem, posterior: Posterior, seed: int) -> Posterior:
     model = problem.model
     values = posterior.values[:: max(len(posterior.values) // 1000, 1)]
     with np.errstate(all="ignore"):
-        scores = ndtri(model.prior_position(values).clip(1e-15, 1 - 1e-15))
+        scores = ndtri(model.prior_position(values, problem.start_known).clip(1e-15, 1 - 1e-15))
     centre, width = scores.mean(axis=0), scores.std(axis=0)
     combinations = fixed_combinations(model, values, scores)
     combined = {index for one in combinations for index in one.members}

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ift.arrays import Floats
-from ift.data.experiment import Experiment
+from ift.data.experiment import Experiment, snapped
 from ift.inference.numerics.compiled import Compiled, floats
 from ift.inference.posterior import Paths, Posterior
 from ift.inference.problem import Problem
@@ -23,7 +23,7 @@ BLOCK = 2**15  # points a call: one shape for all data, so that the compilation 
 
 
 def predict(problem: Problem, posterior: Posterior, seed: int) -> Posterior:
-    """Append the forecast and draw observations. What cannot be computed for a draw is NaN."""
+    """Append the forecast, draw observations, and drop the registers. What cannot be computed is NaN."""
     rng = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
     diffusion = _diffusion(posterior)
     predicted, failed = [], 0.0
@@ -32,8 +32,8 @@ def predict(problem: Problem, posterior: Posterior, seed: int) -> Posterior:
         if problem.forecast > 0:
             paths = _with_forecast(problem, experiment, values, paths, diffusion, rng)
             failed = max(failed, float(np.isnan(paths.states[:, -1]).any(axis=1).mean()))
-        observations = _draw_observations(problem, experiment, values, paths, rng)
-        predicted.append(replace(paths, observations=observations))
+        observations = draw_observations(problem, experiment, values, paths, rng)
+        predicted.append(Paths(paths.times, paths.states[..., : len(problem.model.states)], observations))
 
     posterior = replace(posterior, paths=tuple(predicted))
     message = (
@@ -74,12 +74,12 @@ def _with_forecast(
     return Paths(np.append(paths.times, times[1:]), np.concatenate([paths.states, ahead], axis=1))
 
 
-def _draw_observations(
+def draw_observations(
     problem: Problem, experiment: Experiment, values: Floats, paths: Paths, rng: np.random.Generator
 ) -> Floats:
     draws, count, _ = paths.states.shape
-    model, (_, known, columns, _) = problem.model, problem.timeline(experiment).readings(paths.times)
-    states = paths.states.reshape(draws * count, -1)
+    model, (_, known, columns, *_) = problem.model, problem.timeline(experiment).readings(paths.times)
+    states = with_totals(model, experiment, paths).reshape(draws * count, -1)
     observations = np.empty((len(states), len(model.observations)))
     for first in range(0, len(states), BLOCK):
         size = min(BLOCK, len(states) - first)
@@ -95,9 +95,29 @@ def _draw_observations(
     return observations.reshape(draws, count, -1)
 
 
+def with_totals(model: Model, run: Experiment, paths: Paths) -> Floats:
+    """The states, with each total's sum since the start turned into that over the interval to each time.
+
+    Between rows, the interval is as long as the next row's. NaN where it would begin before the start.
+    """
+    states, times = paths.states.copy() if model.totals else paths.states, paths.times
+    firsts = len(model.states) + np.cumsum([0, *model.demands.registers])
+    for first, total, begins in zip(firsts, model.totals, run.windows.T, strict=False):
+        from scipy.interpolate import PchipInterpolator  # slow to import, and seldom needed
+
+        ends, lengths = run.times[np.isfinite(begins)], (run.times - begins)[np.isfinite(begins)]
+        if isinstance(total.length, float) or not len(ends):
+            ends, lengths = times[:1], np.array([total.length if isinstance(total.length, float) else np.nan])
+        since = snapped(times - lengths[np.searchsorted(ends, times).clip(max=len(ends) - 1)], times)
+        sums = states[:, :, first]
+        earlier = PchipInterpolator(times, np.nan_to_num(sums), axis=1, extrapolate=False)(since)
+        states[:, :, first] = sums - earlier
+    return states
+
+
 @lru_cache(maxsize=32)
 def _arguments(model: Model) -> Compiled:
-    widths = (len(model.states), len(model.unknowns), model.known_size, len(model.columns))
+    widths = (model.size, len(model.unknowns), model.known_size, len(model.columns) + len(model.totals))
     return Compiled(
         ("observation arguments", model.signature),
         jax.vmap(model.observation_arguments),

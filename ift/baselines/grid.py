@@ -12,7 +12,7 @@ from ift.inference.problem import Problem
 
 class Grid(NamedTuple):
     legs: Floats  # between the stops
-    stop: Ints  # (rows,) the index of each row's time among the stops
+    stop: Ints  # (rows,) how many legs come before each
     readings: Reading
 
 
@@ -22,16 +22,17 @@ def stops_of(problem: Problem, run: Experiment, *, reported: bool = False) -> Fl
     return np.union1d(line.corners(run.start, run.end), line.reported_times() if reported else run.times)
 
 
-def grid_of(problem: Problem, run: Experiment, stops: Floats) -> Grid:
-    timeline = problem.timeline(run)
-    return Grid(timeline.legs(stops), np.searchsorted(stops, run.times), timeline.readings())
+def grid_of(problem: Problem, run: Experiment, stops: Floats, scored: bool = True) -> Grid:
+    legs, before = (timeline := problem.timeline(run)).itinerary(stops, scored)
+    return Grid(legs, before[np.searchsorted(stops, run.times)], timeline.readings())
 
 
 def stacked(grids: list[Grid]) -> Grid:
     """The shorter ones end in legs where nothing happens, and rows where nothing is measured."""
     legs, stop, readings = zip(*grids, strict=True)
-    *placed, measured = zip(*readings, strict=True)
-    return Grid(_padded(legs, 0.0), _padded(stop), Reading(*map(_padded, placed), _padded(measured, np.nan)))  # type: ignore[call-arg]
+    *placed, measured, bounds = zip(*readings, strict=True)
+    rows = Reading._make([*map(_padded, placed), _padded(measured, np.nan), _padded(bounds)])
+    return Grid(_padded(legs, 0.0), _padded(stop), rows)
 
 
 def _padded(arrays: tuple[np.ndarray, ...], fill: float | None = None) -> np.ndarray:

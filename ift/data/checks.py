@@ -5,7 +5,7 @@ import numpy as np
 from ift.arrays import Bools, Floats, Ints
 from ift.data.experiment import Experiment
 from ift.data.table import Table
-from ift.model.distributions.families import DOMAINS
+from ift.model.distributions.families import DOMAINS, FRACTION, REAL
 from ift.model.expressions.algebra import log_of
 from ift.model.expressions.evaluate import Formulas
 from ift.model.expressions.syntax import TIME
@@ -18,7 +18,11 @@ def check_measurements(model: Model, experiment: Experiment, table: Table, rows:
     """`rows` gives the place in the table of each of the experiment's rows."""
     times = experiment.times
     known = experiment.known(times).T
-    typical = model.prior_quantile(np.full(len(model.unknowns), 0.5))
+    typical = model.prior_quantile(np.full(len(model.unknowns), 0.5), known[:, 0])
+    for prior, median in zip(model.prior.priors, typical, strict=True):
+        if prior.covariates and not np.isfinite(median):
+            cause = f"with this value the prior of {quoted(prior.name)} is undefined."
+            table.columns[prior.covariates[0]].fail(int(rows[0]), cause)
     initial = model.initial_values.in_numpy(model.initial_scope(typical, known[:, 0]))
     initial_z = model.from_user(np.array(initial, dtype=float))
     estimated = {unknown.name for unknown in model.unknowns}
@@ -35,9 +39,11 @@ def check_measurements(model: Model, experiment: Experiment, table: Table, rows:
             cause = f"the initial value {quoted(state.initial_text)} is not {wanted}{where}."
             model.document["states"][state.name].fail(cause)
     scope = model.scope(np, times, initial_z, typical, known, experiment.columns.T)
-    for observation, y in zip(model.observations, experiment.measured.T, strict=True):
+    for observation, y, bounds in zip(
+        model.observations, experiment.measured.T, experiment.bounds.T, strict=True
+    ):
         arguments = [np.broadcast_to(x, y.shape) for x in observation.arguments.in_numpy(scope)]
-        check = _Check(observation, y, table, rows)
+        check = _Check(observation, y, bounds, table, rows)
         check.values()
         steps = dict(observation.arguments.steps)
         used = [set(Formulas.needing((node,), steps).names) for node in observation.arguments.results]
@@ -46,10 +52,41 @@ def check_measurements(model: Model, experiment: Experiment, table: Table, rows:
             check.start(arguments, times == experiment.start, [bool(names & states) for names in used])
 
 
+def check_dosed(model: Model, table: Table) -> None:
+    """With no dose at all, a model that starts empty stays so. Any other may be a control."""
+    if len(table.doses.row) or not (model.routes or table.records):
+        return
+    column = table.records.columns.get("AMT") if table.records else table.columns[str(model.routes[0].amount)]
+    initial = model.initial_values.in_numpy(
+        model.initial_scope(np.ones(len(model.unknowns)), np.ones(model.known_size))
+    )
+    if column and not np.any(initial) and not model.inputs and not _has_source(model):
+        column.fail(
+            None, "it holds no dose, and every state starts at 0, so the model has nothing to follow."
+        )
+    if column:
+        table.cautions.append(f"The column {quoted(column.header)} holds no dose.")
+
+
+def _has_source(model: Model) -> bool:
+    """Whether states that are all 0 may move. A Python function is taken to."""
+    if not isinstance(model.rates, Formulas) or TIME in model.rates.names or len(model.events):
+        return True
+    scope = model.scope(
+        np,
+        0.0,
+        np.zeros(len(model.states)),
+        np.linspace(0.7, 1.4, len(model.unknowns)),
+        np.ones(model.known_size),
+    )
+    return bool(np.any(model.rates.in_numpy(scope)))
+
+
 class _Check:
-    def __init__(self, observation: Observation, y: Floats, table: Table, rows: Ints) -> None:
+    def __init__(self, observation: Observation, y: Floats, bounds: Floats, table: Table, rows: Ints) -> None:
         self.observation, self.family = observation, observation.family
-        self.y, self.table, self.rows = y, table, rows
+        self.y, self.bounds, self.table, self.rows = y, bounds, table, rows
+        self.exact = np.isnan(bounds)
 
     def _refuse(self, faulty: Bools, cause: str, column: str | None = None) -> None:
         """`cause` follows the measurement, or stands alone if another column is at fault."""
@@ -64,7 +101,11 @@ class _Check:
         cause = (
             f"cannot come from {quoted(self.observation.text)}, whose values must be {self.family.domain}."
         )
-        self._refuse(~DOMAINS[self.family.domain](self.y), cause)
+        self._refuse(~DOMAINS[self.family.domain](self.y) & self.exact, cause)
+        low, high = np.minimum(self.y, self.bounds), np.maximum(self.y, self.bounds)
+        outside = (self.family.domain != REAL) & (high < 0 if self.family.discrete else high <= 0)
+        outside |= (self.family.domain == FRACTION) & (low >= 1)
+        self._refuse(outside, f"is a limit, and what lies beyond it {cause}")
 
     def arguments(self, arguments: list[Floats], is_known: list[bool], columns: tuple[str, ...]) -> None:
         """Those that the data alone decide, such as a column of standard deviations."""
@@ -83,7 +124,9 @@ class _Check:
                     ~DOMAINS[domain](x), f"is observed as {text}, whose {name}{source} must be {domain}."
                 )
         if all(is_known) or (is_known[0] and "n" in self.family.arguments):
-            self._refuse(~self.family.can_give(self.y, *arguments), f"is outside the range of {text}.")
+            self._refuse(
+                ~self.family.can_give(self.y, *arguments) & self.exact, f"is outside the range of {text}."
+            )
 
     def start(self, arguments: list[Floats], at_start: Bools, uses_state: list[bool]) -> None:
         """No parameter can explain a measurement at the start that the known initial state rules out."""
@@ -93,7 +136,7 @@ class _Check:
                 impossible |= ~DOMAINS[domain](x) & ((x == 0) | np.isinf(x))
                 impossible |= (x == 0) & (self.y > 0) & (name in ("mean", "p"))
         self._refuse(
-            impossible & at_start,
+            impossible & at_start & ~(self.bounds < self.y),
             f"is measured at the start, where the known initial state makes {quoted(self.observation.text)} "
             "impossible. A measurement sees the state before any dose at its time. Empty the cell, set an "
             "earlier `start`, or estimate the initial state.",

@@ -1,9 +1,9 @@
 """The `simulate:` block: true values, and when and how each experiment is measured and dosed."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,16 @@ from ift.model.wording import listed, quoted, suggestion
 
 _KEYS = (
     *("parameters", "initial", "times", "T", "constants", "extra_terms", "process_beta"),
-    *("experiments", "covariates", "inputs", "doses", "columns"),
+    *("experiments", "covariates", "inputs", "doses", "columns", "limits"),
 )
+
+
+_RECORD_FIELDS = ("RATE", "DUR", "CMT", "ADDL", "II", "SS", "EVID")
+
+
+class Regimen(NamedTuple):
+    times: Floats
+    cells: dict[str, Floats]  # by column, the value in each experiment
 
 
 @dataclass(frozen=True)
@@ -34,7 +42,8 @@ class Design:
     covariates: Floats  # (experiments, covariates)
     clocks: list[Floats]  # the times of each observation, carried on to the horizon
     inputs: list[tuple[Floats, Formulas]]  # when each is logged, and its value
-    doses: dict[str, tuple[Floats, Floats]]  # column: its times, and the amount in each experiment
+    doses: list[Regimen]
+    limits: dict[str, tuple[float, float]]  # of an observation, beyond which it is censored
     columns: Formulas
     extra_terms: Formulas  # added to dx/dt
     process_beta: float
@@ -77,11 +86,14 @@ def read_design(model: Model, T: float | None, forecast: float, overrides: Mappi
     for entry in _each(block["inputs"], model.inputs):
         entry.mapping(("times", "value"))
         inputs.append((times(entry["times"], beyond=1), _of_time([entry["value"]], names, model)))
-    doses = {}
-    dose_columns = tuple(dict.fromkeys(model.doses.values()))
-    for column, entry in zip(dose_columns, _each(block["doses"], dose_columns), strict=True):
-        entry.mapping(("times", "amount"))
-        doses[column] = times(entry["times"]), _per_experiment(entry["amount"], names, count)
+    doses = []
+    for column, entry, others in _regimens(block["doses"], model):
+        cells = {name: entry[name] for name in others} | {column: entry["amount"]}
+        if "CMT" in cells and (state := cells["CMT"].value) in (states := [s.name for s in model.states]):
+            cells["CMT"] = replace(cells["CMT"], value=str(states.index(state) + 1))
+        doses.append(
+            Regimen(times(entry["times"]), {n: _per_experiment(c, names, count) for n, c in cells.items()})
+        )
     extra = block["extra_terms"].mapping([state.name for state in model.states])
     beta = changes.get("process_beta", block["process_beta"])
     return Design(
@@ -100,6 +112,7 @@ def read_design(model: Model, T: float | None, forecast: float, overrides: Mappi
         clocks=[times(clock) for clock in clocks],
         inputs=inputs,
         doses=doses,
+        limits=_limits(block["limits"], model, names),
         columns=_of_time(_each(block["columns"], model.columns), names, model),
         extra_terms=names.formulas(
             *(names.expression(extra[s.name]) if s.name in extra else 0.0 for s in model.states)
@@ -116,8 +129,28 @@ def _each(block: Entry, required: tuple[str, ...]) -> list[Entry]:
     return [entries[name] for name in required]
 
 
+def _regimens(block: Entry, model: Model) -> Iterator[tuple[str, Entry, tuple[str, ...]]]:
+    """Each one's column of amounts, its entry, and the other columns that it may fill."""
+    columns, others = tuple(dict.fromkeys(r.amount for r in model.routes if r.amount)), model.dose_columns
+    if model.data_format.layout == "nonmem":
+        columns, others = ("AMT",), (*others, *_RECORD_FIELDS)
+    for column, entry in zip(columns, _each(block, columns), strict=True):
+        for one in [entry] if entry.is_mapping else entry.sequence():
+            one.mapping(("times", "amount", *others))
+            yield column, one, tuple(name for name in others if one[name].given)
+
+
+def _limits(block: Entry, model: Model, names: Namespace) -> dict[str, tuple[float, float]]:
+    limits = {name: (limit, math.inf) for name, limit in model.data_format.limits.items()}
+    for name, entry in block.mapping([one.column for one in model.observations]).items():
+        sides = entry.mapping(("lower", "upper")) if entry.is_mapping else {"lower": entry}
+        given = {side: names.number(limit) for side, limit in sides.items()}
+        limits[name] = given.get("lower", -math.inf), given.get("upper", math.inf)
+    return limits
+
+
 def _labels(entry: Entry, model: Model) -> list[str | None]:
-    if model.experiment_column is None:
+    if model.experiment_column is None and not (entry.given and model.data_format.layout == "nonmem"):
         if entry.given:
             entry.fail("the model needs `experiment:`, the name of the column that tells them apart.")
         return [None]

@@ -26,6 +26,65 @@ class InputSeries:
 
 
 @dataclass(frozen=True)
+class Dosing:
+    """A record is a row of the fields of `Dose`, then of the cells that `Model.dose_scope` names."""
+
+    times: Floats  # (boluses,) strictly increasing, at or after the start
+    amounts: Floats  # (boluses, states)
+    infusions: Floats  # (infusions, 4) beginning, end, state and rate
+    floating: Floats  # (records, ...) in order of time; their delivery depends on the unknowns
+    cycles: Floats  # (records, 2 + ...) in order of time: SS, the interval, and a dose that has always come
+    resets: Floats  # times at which the states return to their initial values
+    close: bool  # some records act an instant after others
+
+    def at(self, times: Floats) -> Floats:
+        """The amounts added just after each time: (times, states)."""
+        amounts = np.zeros((len(times), self.amounts.shape[1]))
+        given = np.isin(times, self.times)
+        amounts[given] = self.amounts[np.searchsorted(self.times, times[given])]
+        return amounts
+
+    def rates(self, times: Floats) -> Floats:
+        """Of the infusions just after each of these sorted times: (times, states)."""
+        rates = np.zeros((len(times), self.amounts.shape[1]))
+        spans = np.searchsorted(times, self.infusions[:, :2])
+        for (first, last), (state, rate) in zip(spans, self.infusions[:, 2:], strict=True):
+            rates[first:last, int(state)] += rate
+        return rates
+
+    @property
+    def restarts(self) -> Floats:
+        """The times at which all earlier doses are forgotten."""
+        return np.union1d(self.resets, self.cycles[self.cycles[:, 0] == 1, 2])
+
+    @property
+    def jumps(self) -> Floats:
+        """The fixed times at which the path may jump."""
+        return np.unique(np.concatenate([self.times, self.floating[:, 0], self.cycles[:, 2], self.resets]))
+
+    @property
+    def corners(self) -> Floats:
+        return np.union1d(self.jumps, self.infusions[:, :2])
+
+
+def known_at(covariates: Floats, inputs: tuple[InputSeries, ...], times: Floats) -> Floats:
+    constant = np.broadcast_to(covariates, (len(times), len(covariates)))
+    return np.column_stack([constant, *(series.at(times) for series in inputs)])
+
+
+def next_after(times: Floats, sorted_times: Floats) -> Floats:
+    """The first of `sorted_times` that is later than each time; inf if none is."""
+    return np.append(sorted_times, np.inf)[np.searchsorted(sorted_times, times, side="right")]
+
+
+def snapped(times: Floats, onto: Floats) -> Floats:
+    """Sums of times miss those in the table by rounding, which would leave slivers between them."""
+    onto = np.unique(onto)
+    nearest = onto[np.searchsorted((onto[:-1] + onto[1:]) / 2, times)]
+    return np.where(np.abs(times - nearest) <= 1e-12 * np.abs(onto).max(), nearest, times)
+
+
+@dataclass(frozen=True)
 class Experiment:
     label: str | None  # None when the model does not separate experiments
     start: float  # time of the initial state
@@ -34,8 +93,9 @@ class Experiment:
     columns: Floats  # (rows, model.columns) other cells of the row that observations use
     covariates: Floats  # (model.covariates,)
     inputs: tuple[InputSeries, ...]
-    dose_times: Floats  # (doses,) strictly increasing, at or after start
-    dose_amounts: Floats  # (doses, states)
+    dosing: Dosing
+    bounds: Floats  # as `measured`: the other end of a censored value, which may be infinite; else NaN
+    windows: Floats  # (rows, model.totals) where each total's interval begins; NaN where it is not measured
     breaks: Floats = field(default_factory=lambda: np.zeros(0))  # periodic switches, or set by covariates
 
     @property
@@ -44,12 +104,4 @@ class Experiment:
 
     def known(self, times: Floats) -> Floats:
         """Covariates, then inputs, at each time: (times, covariates + inputs)."""
-        constant = np.broadcast_to(self.covariates, (len(times), len(self.covariates)))
-        return np.column_stack([constant, *(series.at(times) for series in self.inputs)])
-
-    def doses_at(self, times: Floats) -> Floats:
-        """The amounts added just after each time: (times, states)."""
-        amounts = np.zeros((len(times), self.dose_amounts.shape[1]))
-        given = np.isin(times, self.dose_times)
-        amounts[given] = self.dose_amounts[np.searchsorted(self.dose_times, times[given])]
-        return amounts
+        return known_at(self.covariates, self.inputs, times)

@@ -107,19 +107,16 @@ def _settle(column: Column, i: int, found: dict[str, float], mark: str | None) -
     if not found:
         if cell.lower() in ("true", "false"):
             return float(cell.lower() == "true")
-        if re.search(r"\d", cell) and cell[0] not in "<>\u2264\u2265":
+        if cell[0] in "<>\u2264\u2265":
+            column.fail(i, f"{quoted(cell)} is not a number. Only a measurement can be given as a limit.")
+        if re.search(r"\d", cell):
             column.fail(
                 i, f"{quoted(cell)} is not a number. Write it in the form -1.5, with no unit or remark."
             )
-        advice = (
-            "Censored values are not supported: give a number, or leave it out"
-            if cell[0] in "<>\u2264\u2265"
-            else "Correct it or, if it means that nothing was measured, say so"
-        )
         column.fail(
             i,
-            f"{quoted(cell)} is not a number. {advice} with data_format: {{missing: [{quoted(cell)}]}} "
-            "in the model file.",
+            f"{quoted(cell)} is not a number. Correct it or, if it means that nothing was measured, say so "
+            f"with data_format: {{missing: [{quoted(cell)}]}} in the model file.",
         )
     if len(set(found.values())) == 1:
         return next(iter(found.values()))

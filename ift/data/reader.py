@@ -1,19 +1,26 @@
 """From a table to the experiments that engines fit."""
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ift.arrays import Floats, Ints
-from ift.data.checks import check_measurements
-from ift.data.experiment import Experiment, InputSeries
+from ift.data.checks import check_dosed, check_measurements
+from ift.data.clean_table import clean_table
+from ift.data.dose_records import DoseRecords
+from ift.data.dosing import dosing_of
+from ift.data.experiment import Experiment, InputSeries, known_at
 from ift.data.labels import natural_order
+from ift.data.layouts import EXPERIMENT, dosing_columns, observed_columns
 from ift.data.switches import found_breaks
 from ift.data.table import Table, read_table
+from ift.data.windows import lengths_of, window_starts
 from ift.errors import InputError
 from ift.model import limits
 from ift.model.model import Model
@@ -21,98 +28,183 @@ from ift.model.wording import listed, quoted
 
 _ROUNDING = 1e-9  # relative slack when a sum of times is compared with a time in the table
 
+Groups = dict[str | None, tuple[Ints, DoseRecords]]
+
 
 @dataclass(frozen=True)
 class Record:
     experiments: tuple[Experiment, ...]
     table: pd.DataFrame  # the columns in use, clean: reading it again gives the same experiments
+    layout: str
+    experiment_column: str | None
     time_name: str  # the header of the time column, as the user wrote it
     origin: datetime | None  # the date at time 0, if times are dates
     notes: tuple[str, ...]  # how the table was understood
+    cautions: tuple[str, ...]  # where it may not have been
 
 
 def read_data(model: Model, source: Any, T: float | None = None, forecast: float = 0.0) -> Record:
     """Read a path or a DataFrame. With T, keep the measurements of each experiment's first T time units."""
-    table = read_table(model, source)
-    observed = [observation.column for observation in model.observations]
-    # Sorting by the values too makes the record the same for any order of the rows.
-    order = np.lexsort([*table.numbers.values(), table.times])
-    groups: dict[str | None, list[int]] = {}
-    for row in order.tolist():
-        groups.setdefault(table.labels[row] if table.labels else None, []).append(row)
-    if len(groups) > limits.EXPERIMENTS:
-        table.columns[str(model.experiment_column)].fail(
-            None, f"there may be at most {limits.EXPERIMENTS:,} experiments, not {len(groups):,}."
-        )
-    experiments, sorted_rows = [], []
-    for label in sorted(groups, key=natural_order):
-        rows = np.array(groups[label])
-        start = float(table.times[rows[0]]) if model.start is None else model.start
+    table, experiments = read_table(model, source), []
+    groups = _sorted_groups(table)
+    for label, (rows, doses) in groups.items():
+        start = _own_start(model, table, rows) if model.start is None else model.start
         if T is not None:
             late = rows[table.times[rows] - start > T * (1 + _ROUNDING)]
-            for name in set(observed) - {*model.inputs, *model.doses.values(), *model.covariates}:
+            for name in set(observed_columns(model)) - {
+                *model.inputs,
+                *dosing_columns(model),
+                *model.covariates,
+            }:
                 table.numbers[name][late] = np.nan
-        experiments.append(_experiment(model, table, label, rows, start, T or math.inf, forecast))
-        sorted_rows.append(rows)
-    notes = table.notes + [
-        f"The column {quoted(name)} has no measurements."
-        for name in observed
-        if np.isnan(table.numbers[name]).all()
-    ]
+        measured = _measured_rows(model, table, label, rows, start, T or math.inf)
+        covariates = [_covariate(table, name, rows, _which(label)) for name in model.covariates]
+        experiments.append(
+            _experiment(model, table, label, (rows, measured, doses), start, covariates, forecast)
+        )
+        check_measurements(model, experiments[-1], table, measured)
+    check_dosed(model, table)
+    empty = [name for name in observed_columns(model) if np.isnan(table.numbers[name]).all()]
+    table.notes.extend(f"The column {quoted(name)} has no measurements." for name in empty)
     if len({experiment.start for experiment in experiments}) > 1:
-        notes.append("Each experiment starts at its own first time. `start:` would give them one start.")
-    clean = _clean_table(model, table, sorted_rows)
-    return Record(tuple(experiments), clean, table.time.header or "t", table.origin, tuple(notes))
+        table.notes.append(
+            "Each experiment starts at its own first time. `start:` would give them one start."
+        )
+    if any(run.start < table.times[groups[run.label][0][0]] for run in experiments) and model.start is None:
+        table.notes.append("The path starts where the interval of the first total begins.")
+    return _record(model, table, experiments, groups)
 
 
-def _matrix(table: Table, names: list[str] | tuple[str, ...], rows: Ints) -> Floats:
-    return np.array([table.numbers[name][rows] for name in names]).reshape(len(names), len(rows)).T
+def read_plan(model: Model, source: Any, fitted: Sequence[Experiment] = (), end: float = math.inf) -> Record:
+    """Doses, inputs and covariates, with the times at which to report. Measurements are not needed.
+
+    An experiment that was `fitted` keeps its start, and any covariates that the plan leaves out.
+    """
+    table, experiments = read_table(model, source, plan=True), []
+    known, starts = {run.label: run for run in fitted}, {run.start for run in fitted}
+    for label, (rows, doses) in (groups := _sorted_groups(table)).items():
+        old, first = known.get(label) or known.get(None), float(table.times[rows[0]])
+        start = old.start if old else min(first, *starts) if len(starts) == 1 else first
+        start = start if model.start is None else model.start
+        if not table.times[rows[-1]] > start:
+            cause = (
+                f"the plan{_which(label)} ends at the start, {start:g}. Add a row at the last time wanted."
+            )
+            table.time.fail(int(rows[-1]), cause)
+        covariates = [
+            old.covariates[index]
+            if old and np.isnan(table.numbers[name][rows]).all()
+            else _covariate(table, name, rows, _which(label))
+            for index, name in enumerate(model.covariates)
+        ]
+        reported = rows[(table.times[rows] >= start) & (table.times[rows] <= end)]
+        experiments.append(_experiment(model, table, label, (rows, reported, doses), start, covariates, None))
+    return _record(model, table, experiments, groups)
+
+
+def _record(model: Model, table: Table, experiments: list[Experiment], groups: Groups) -> Record:
+    clean = clean_table(model, table, [rows for rows, _ in groups.values()])
+    described = (table.layout, table.experiment_column, table.time.header or "t", table.origin)
+    return Record(tuple(experiments), clean, *described, tuple(table.notes), tuple(table.cautions))
+
+
+def _sorted_groups(table: Table) -> Groups:
+    """Each experiment's rows and doses. Sorting by the values too makes it the same for any order of rows."""
+    groups = table.groups()
+    if len(groups) > limits.EXPERIMENTS:
+        cause = f"there may be at most {limits.EXPERIMENTS:,} experiments, not {len(groups):,}."
+        table.columns[EXPERIMENT].fail(None, cause)
+    rank = np.argsort(np.lexsort([*table.bounds.values(), *table.numbers.values(), table.times]))
+    owner = np.empty(len(rank), int)
+    for index, rows in enumerate(groups.values()):
+        owner[rows] = index
+    whose = owner[table.doses.row]
+    found = {
+        label: (rows[np.argsort(rank[rows])], table.doses.take(whose == i))
+        for i, (label, rows) in enumerate(groups.items())
+    }
+    return {label: found[label] for label in sorted(found, key=natural_order)}
+
+
+def _which(label: str | None) -> str:
+    return "" if label is None else f" in experiment {quoted(label)}"
+
+
+def _matrix(columns: Mapping[str, Floats], names: Sequence[str], rows: Ints) -> Floats:
+    return np.array([columns[name][rows] for name in names]).reshape(len(names), len(rows)).T
+
+
+def _own_start(model: Model, table: Table, rows: Ints) -> float:
+    begins = [table.times[rows[:1]]]
+    for total in model.totals:
+        measured = rows[~np.isnan(table.numbers[model.observations[total.observation].column][rows])]
+        begins.append(table.times[measured] - lengths_of(total, table, measured))
+    return float(np.nanmin(np.concatenate(begins)))
+
+
+def _measured_rows(
+    model: Model, table: Table, label: str | None, rows: Ints, start: float, span: float
+) -> Ints:
+    times, measured = table.times[rows], _matrix(table.numbers, observed_columns(model), rows)
+    is_measured = ~np.isnan(measured).all(axis=1) & (times - start <= span * (1 + _ROUNDING))
+    _check_not_early(table, rows[is_measured], start)
+    if not (times[is_measured] > start).any():
+        within = "" if span == math.inf else f" and within T={span:g}"
+        place = table.time.file + ("" if label is None else f", row {table.time.rows[rows[0]]}")
+        raise InputError(
+            f"{place}: nothing{_which(label)} is measured in {listed(observed_columns(model))} after the "
+            f"start ({start:g}){within}."
+        )
+    return rows[is_measured]
+
+
+def _check_not_early(table: Table, rows: Ints, start: float) -> None:
+    if (early := rows[table.times[rows] < start]).size:
+        table.time.fail(
+            int(early[0]), f"the time {table.times[early[0]]:g} is before `start`, which is {start:g}."
+        )
 
 
 def _experiment(
-    model: Model, table: Table, label: str | None, rows: Ints, start: float, span: float, forecast: float
+    model: Model,
+    table: Table,
+    label: str | None,
+    parts: tuple[Ints, Ints, DoseRecords],
+    start: float,
+    covariates: Sequence[float],
+    forecast: float | None,
 ) -> Experiment:
-    which = "" if label is None else f" in experiment {quoted(label)}"
-    times = table.times[rows]
-    measured = _matrix(table, [observation.column for observation in model.observations], rows)
-    is_measured = ~np.isnan(measured).all(axis=1) & (times - start <= span * (1 + _ROUNDING))
-    amounts = np.zeros((len(rows), len(model.states)))
-    for i, state in enumerate(model.states):
-        if state.name in model.doses:
-            amounts[:, i] = np.nan_to_num(table.numbers[model.doses[state.name]][rows])
-    is_dose = amounts.any(axis=1)
-    if (early := (is_measured | is_dose) & (times < start)).any():
-        cause = f"the time {times[early][0]:g} is before `start`, which is {start:g}."
-        table.time.fail(int(rows[early][0]), cause)
-    if not (times[is_measured] > start).any():
-        within = "" if span == math.inf else f" and within T={span:g}"
-        columns = listed(observation.column for observation in model.observations)
-        place = table.time.file + ("" if label is None else f", row {table.time.rows[rows[0]]}")
-        raise InputError(
-            f"{place}: nothing{which} is measured in {columns} after the start ({start:g}){within}."
+    """`parts` are all its rows, those that are reported, and its doses. A plan has no `forecast`."""
+    (rows, reported, doses), plan = parts, forecast is None
+    _check_not_early(table, doses.row, start)
+    end = float(table.times[reported[-1]])
+    horizon, constant = end + (forecast or 0.0), np.array(covariates, float)
+    inputs = tuple(
+        _input(
+            table,
+            name,
+            interpolation,
+            rows,
+            (start, end, horizon),
+            _which(label),
+            "the plan" if plan else "the fit",
         )
-    end = float(times[is_measured][-1])
-    dose_times, slot = np.unique(times[is_dose], return_inverse=True)
-    dose_amounts = np.zeros((len(dose_times), len(model.states)))
-    np.add.at(dose_amounts, slot, amounts[is_dose])
-    covariates = np.array([_covariate(table, name, rows, which) for name in model.covariates])
-    experiment = Experiment(
+        for name, interpolation in zip(model.inputs, model.interpolations, strict=True)
+    )
+    measured = _matrix(table.numbers, observed_columns(model), reported)
+    return Experiment(
         label=label,
         start=start,
-        times=times[is_measured],
-        measured=measured[is_measured],
-        columns=_matrix(table, model.columns, rows[is_measured]),
-        covariates=covariates,
-        inputs=tuple(
-            _input(table, name, interpolation, rows, (start, end, end + forecast), which)
-            for name, interpolation in zip(model.inputs, model.interpolations, strict=True)
-        ),
-        dose_times=dose_times,
-        dose_amounts=dose_amounts,
-        breaks=found_breaks(model, covariates, start, end + forecast),
+        times=table.times[reported],
+        measured=measured,
+        columns=_matrix(table.numbers, model.columns, reported),
+        covariates=constant,
+        inputs=inputs,
+        dosing=dosing_of(model, table, doses, rows, horizon, partial(known_at, constant, inputs)),
+        bounds=_matrix(table.bounds, observed_columns(model), reported) + 0 * measured,
+        windows=window_starts(model, table, reported, ~np.isnan(measured), start, plan),
+        breaks=found_breaks(model, constant, start, horizon),
     )
-    check_measurements(model, experiment, table, rows[is_measured])
-    return experiment
 
 
 def _filled(table: Table, name: str, rows: Ints, which: str) -> tuple[Ints, Floats]:
@@ -134,7 +226,13 @@ def _covariate(table: Table, name: str, rows: Ints, which: str) -> float:
 
 
 def _input(
-    table: Table, name: str, interpolation: str, rows: Ints, needed: tuple[float, float, float], which: str
+    table: Table,
+    name: str,
+    interpolation: str,
+    rows: Ints,
+    needed: tuple[float, float, float],
+    which: str,
+    use: str,
 ) -> InputSeries:
     rows, values = _filled(table, name, rows, which)
     times, column = table.times[rows], table.columns[name]
@@ -148,29 +246,10 @@ def _input(
     start, end, horizon = needed
     slack = _ROUNDING * (horizon - start)
     if times[0] > start + slack or times[-1] < horizon - slack:
-        purpose = "the fit" if times[0] > start + slack or times[-1] < end - slack else "the forecast"
+        purpose = use if times[0] > start + slack or times[-1] < end - slack else "the forecast"
         column.fail(
             None,
             f"the input{which} covers the times {times[0]:g} to {times[-1]:g}, but {purpose} needs "
             f"{start:g} to {horizon:g}. Inputs are not extrapolated: add rows that give its values there.",
         )
     return InputSeries(times[is_new], values[is_new], interpolation)
-
-
-def time_header(model: Model, taken: list[str]) -> str:
-    """What to call the time column of a table that this package writes."""
-    free = [name for name in ("t", "time", "model time") if name not in (*taken, model.experiment_column)]
-    return model.time_column or free[0]
-
-
-def _clean_table(model: Model, table: Table, groups: list[Ints]) -> pd.DataFrame:
-    is_used = ~np.isnan(np.array(list(table.numbers.values()))).all(axis=0)
-    is_used[[rows[0] for rows in groups]] = True  # the first row sets the start, even if it is empty
-    rows = np.concatenate(groups)
-    rows = rows[is_used[rows]]
-    times = [table.dates[row].isoformat(" ") for row in rows] if table.dates else table.times[rows]
-    clean: dict[Any, Any] = {time_header(model, list(table.numbers)): times}
-    clean |= {name: numbers[rows] for name, numbers in table.numbers.items()}
-    if table.labels:
-        clean[model.experiment_column] = [table.labels[row] for row in rows]
-    return pd.DataFrame(clean)

@@ -35,8 +35,9 @@ class Sheet:
     guessed_encoding: bool = False
 
 
-def open_sheet(source: Any, wanted: Sequence[str], settings: DataFormat) -> Sheet:
-    """The header is the row that names the most of the wanted columns."""
+def open_sheet(source: Any, wanted: Sequence[str], settings: DataFormat, hints: Sequence[str] = ()) -> Sheet:
+    """The header is the row that names the most of the wanted columns, and of others that it may have."""
+    needed, wanted = len(wanted), list(dict.fromkeys([*wanted, *hints]))
     if isinstance(source, pd.DataFrame):
         return _from_frame(source)
     if not isinstance(source, str | os.PathLike):
@@ -44,11 +45,11 @@ def open_sheet(source: Any, wanted: Sequence[str], settings: DataFormat) -> Shee
     path = Path(source).expanduser()
     content = read_bytes(path, "data", limits.DATA_BYTES)
     if content.startswith(b"PK\x03\x04"):
-        return _from_workbook(content, str(path), wanted, settings.sheet)
+        return _from_workbook(content, str(path), wanted, needed, settings.sheet)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: this is an old .xls or a locked workbook. Save it as .xlsx or as CSV.")
     text, encoding = decode(content, str(path), settings.encoding)
-    return _from_text(text, str(path), wanted, guessed=encoding == "cp1252" and not settings.encoding)
+    return _from_text(text, str(path), wanted, needed, guessed=encoding == "cp1252" and not settings.encoding)
 
 
 def _too_large(name: str) -> InputError:
@@ -61,7 +62,13 @@ def _as_headers(cells: Sequence[Any]) -> list[str]:
     return ["" if cell is None else str(cell) for cell in cells]
 
 
-def _best_header(rows: Iterable[Row], wanted: Sequence[str]) -> tuple[tuple[int, int], int, list[str]]:
+def _has_number(cells: Sequence[str]) -> bool:
+    return any(re.fullmatch(r"\s*[+-]?[\d.,]*\d[\d.,:/-]*\s*", cell[:50]) for cell in cells)
+
+
+def _best_header(
+    rows: Iterable[Row], wanted: Sequence[str], needed: int
+) -> tuple[tuple[int, int], int, list[str]]:
     """A score, the row's number and its cells. Between equal matches, the first of the widest rows wins."""
     best: tuple[tuple[int, int], int, list[str]] = ((-1, 0), 0, [])
     for number, cells in islice(rows, _HEADER_WITHIN):
@@ -69,9 +76,11 @@ def _best_header(rows: Iterable[Row], wanted: Sequence[str]) -> tuple[tuple[int,
         words = sum(any(map(str.isalpha, header[:50])) for header in headers)
         filled = sum(bool(header.strip()) for header in headers)
         score = (len(match_headers(wanted, headers)) if words or best[0][0] < 0 else 0, filled)
-        if filled and score > best[0]:
+        # A row of a long table names an observation too, but it has numbers, and a header above it.
+        is_data = filled <= best[0][1] and _has_number(headers) and not _has_number(best[2])
+        if filled and score > best[0] and not is_data:
             best = score, number, headers
-        if best[0][0] == len(wanted) and not words and filled:
+        if best[0][0] >= needed and not words and filled:
             break
     return best
 
@@ -109,13 +118,13 @@ def _split(text: str, delimiter: str, name: str) -> Iterator[Row]:
         raise InputError(f"{name}, row {line}: cannot split this row: {error}. Check its quotes.") from None
 
 
-def _from_text(text: str, name: str, wanted: Sequence[str], guessed: bool) -> Sheet:
+def _from_text(text: str, name: str, wanted: Sequence[str], needed: int, guessed: bool) -> Sheet:
     if text.count("\n") > limits.ROWS + _HEADER_WITHIN:
         raise _too_large(name)
     candidates = []
     for delimiter in _DELIMITERS:
         top = _until_error(_split(text[:2_000_000], delimiter, name))
-        (matches, width), number, headers = _best_header(top, wanted)
+        (matches, width), number, headers = _best_header(top, wanted, needed)
         # Spaces also part the words of a title, so they win only by matching more names.
         candidates.append(((matches, width if delimiter != " " else 0), delimiter, number, headers))
     _, delimiter, number, headers = max(candidates, key=lambda candidate: candidate[0])
@@ -162,7 +171,7 @@ def _checked_width(rows: Iterator[Row], width: int, delimiter: str, name: str) -
         yield number, cells
 
 
-def _from_workbook(content: bytes, name: str, wanted: Sequence[str], title: str | None) -> Sheet:
+def _from_workbook(content: bytes, name: str, wanted: Sequence[str], needed: int, title: str | None) -> Sheet:
     import openpyxl
 
     def rows(page: Any, **limit: int) -> Iterator[Row]:
@@ -181,9 +190,11 @@ def _from_workbook(content: bytes, name: str, wanted: Sequence[str], title: str 
             pages = {page.title: page for page in book.worksheets}
             if title is not None and title not in pages:
                 raise InputError(f"{name}: no sheet is called {quoted(title)}. It has: {listed(pages)}.")
-            found = {key: _best_header(rows(pages[key]), wanted) for key in ([title] if title else pages)}
+            found = {
+                key: _best_header(rows(pages[key]), wanted, needed) for key in ([title] if title else pages)
+            }
             title = max(found, key=lambda key: found[key][0][0])
-            rivals = [key for key in found if found[key][0][0] == len(wanted)]
+            rivals = [key for key in found if found[key][0][0] == max(needed, found[title][0][0])]
             if len(rivals) > 1:
                 raise InputError(
                     f"{name}: the sheets {listed(rivals)} each have the model's columns. "

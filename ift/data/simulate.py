@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ift.arrays import Floats, Ints
+from ift.data.clean_table import time_header
 from ift.data.design import Design, read_design
-from ift.data.experiment import Experiment, InputSeries, labelled
-from ift.data.reader import time_header
-from ift.data.switches import found_breaks
-from ift.data.table import numeric_columns
-from ift.data.true_path import true_field, true_path
+from ift.data.experiment import Experiment, labelled, snapped
+from ift.data.layouts import numeric_columns
+from ift.data.reader import read_plan
+from ift.data.true_path import TruePath
 from ift.model.expressions.syntax import TIME
-from ift.model.model import Model
+from ift.model.model import Model, total_name
 from ift.model.wording import quoted
 
 _PIECES = 5  # of the true path between two measurements
@@ -45,9 +45,12 @@ def simulate(
     a shorter one.
     """
     design = read_design(model, T, forecast, overrides or {})
-    values = _true_values(model, design, seed)
+    values, plans = (
+        _true_values(model, design, seed),
+        [_plan(model, design, i) for i in range(len(design.labels))],
+    )
     frames, times, states = zip(
-        *(_run(model, design, index, values[index], seed) for index in range(len(design.labels))), strict=True
+        *(_run(model, design, *one, seed) for one in enumerate(zip(plans, values, strict=True))), strict=True
     )
     named: dict[str, dict[str, float]] = {"parameter": {}, "initial": {}}
     for unknown, column in zip(model.unknowns, values.T, strict=True):
@@ -67,35 +70,45 @@ def _true_values(model: Model, design: Design, seed: int) -> Floats:
     """(experiments, unknowns). Any that the block leaves out is drawn from its prior, given the rest."""
     q = _stream(seed, 0).random((len(design.labels), len(model.unknowns)))
     q[:, : model.shared] = q[0, : model.shared]
-    return model.prior.quantile(q, fixed=design.true_values)
+    return model.prior.quantile(q, design.true_values, design.covariates)
 
 
-def _treatment(model: Model, design: Design, index: int) -> Experiment:
-    """The experiment's covariates, inputs and doses, with nothing measured yet."""
-    covariates = design.covariates[index]
-    inputs = []
-    for (times, value), interpolation in zip(design.inputs, model.interpolations, strict=True):
-        scope = dict(zip(model.covariates, covariates, strict=True)) | {TIME: times}
-        inputs.append(
-            InputSeries(times, np.broadcast_to(value.in_numpy(scope)[0], times.shape), interpolation)
-        )
-    dose_times = np.unique(np.concatenate([[], *(times for times, _ in design.doses.values())]))
-    amounts = np.zeros((len(dose_times), len(model.states)))
-    for i, state in enumerate(model.states):
-        if state.name in model.doses:
-            times, amount = design.doses[model.doses[state.name]]
-            amounts[np.isin(dose_times, times), i] = amount[index]
-    nothing = np.zeros((0, 0))
-    label = design.labels[index]
-    return Experiment(
-        label, design.start, np.zeros(0), nothing, nothing, covariates, tuple(inputs), dose_times, amounts
+def _plan(model: Model, design: Design, index: int) -> pd.DataFrame:
+    """The experiment's table, with nothing measured yet."""
+    constant = dict(zip(model.covariates, design.covariates[index], strict=True))
+    columns = {
+        name: pd.Series(np.broadcast_to(value.in_numpy(constant | {TIME: times})[0], times.shape), times)
+        for name, (times, value) in zip(model.inputs, design.inputs, strict=True)
+    }
+    doses = [
+        pd.DataFrame({n: cells[index] for n, cells in one.cells.items()}, one.times) for one in design.doses
+    ]
+    measured = (clock[clock <= design.end + _slack(design)] for clock in design.clocks)
+    # A row at the start, even an empty one, tells the reader where the path begins.
+    times = np.unique(
+        np.concatenate([[design.start], *measured, *(column.index for column in columns.values())])
     )
+    table = pd.DataFrame({one.column: np.nan for one in model.observations} | columns, times)
+    if model.data_format.layout == "nonmem":
+        table = pd.concat([table.assign(EVID=0), *(pd.DataFrame({"EVID": 1} | dict(one)) for one in doses)])
+    else:
+        for one in doses:
+            shares = not set(one) & set(table) and table.index.is_unique
+            table = table.join(one, how="outer") if shares else pd.concat([table, one])
+    table = table.sort_index(kind="stable")
+    others = dict(
+        zip(model.columns, design.columns.in_numpy(constant | {TIME: table.index.to_numpy()}), strict=True)
+    )
+    label = {} if design.labels[index] is None else {model.experiment_column or "ID": design.labels[index]}
+    unfilled = {name: np.nan for name in model.dose_columns if name not in table}
+    cells = {time_header(model, numeric_columns(model)): table.index} | others | constant | unfilled
+    return pd.DataFrame(cells | {name: table[name].to_numpy() for name in table} | label)
 
 
 def _diffusion(model: Model, beta: float) -> Floats | None:
     """The white noise on z that β stands for. A state without a `scale` is taken to have scale 1."""
     scales = np.array([1.0 if state.log else state.scale or 1.0 for state in model.states])
-    return scales / math.sqrt(2 * beta) if beta < math.inf else None
+    return model.drifting * scales / math.sqrt(2 * beta) if beta < math.inf else None
 
 
 def _output_times(design: Design, events: Floats) -> Floats:
@@ -109,48 +122,73 @@ def _slack(design: Design) -> float:
     return 1e-9 * (design.end - design.start)
 
 
-def _run(
-    model: Model, design: Design, index: int, values: Floats, seed: int
-) -> tuple[pd.DataFrame, Floats, Floats]:
-    block = model.document["simulate"]
-    run = _treatment(model, design, index)
-    switches = found_breaks(model, run.covariates, design.start, design.horizon)
-    events = np.unique(
-        np.concatenate([model.breaks, switches, run.dose_times, *(series.times for series in run.inputs)])
-    )
-    times = _output_times(design, events)
-    initial = model.initial_values.in_numpy(model.initial_scope(values, run.known(times[:1])[0]))
-    field = true_field(model, run, values, design.extra_terms)
-    noise = _diffusion(model, design.process_beta), _stream(seed, 1, index)
-    path = true_path(model, run, field, model.from_user(np.array(initial, dtype=float)), times, events, noise)
-    states = model.to_user(path)
-    if not np.isfinite(states).all():
-        block.fail("with these true values the path blows up, or reaches where the equations are undefined.")
+def _measured_times(model: Model, design: Design, run: Experiment) -> tuple[list[Floats], list[Floats]]:
+    """Of each observation; and where each total's intervals begin, which cannot be before the start."""
+    clocks, begins = [clock[clock <= design.end + _slack(design)] for clock in design.clocks], []
+    for total in model.totals:
+        at = clocks[total.observation]
+        scope = dict(zip(model.covariates, run.covariates, strict=True)) | {TIME: at}
+        scope |= dict(zip(model.columns, design.columns.in_numpy(scope), strict=True))
+        before = (
+            np.append(design.start, at[:-1])
+            if total.length is None
+            else at - scope.get(str(total.length), total.length)
+        )
+        begins.append(pd.Series(snapped(before, np.append(at, design.start)), at))
+        clocks[total.observation] = at[(begins[-1] >= design.start) & (begins[-1] < at)]
+    return clocks, [
+        one[clocks[total.observation]].to_numpy() for one, total in zip(begins, model.totals, strict=True)
+    ]
 
-    columns: dict[str, pd.Series] = {}
-    for k, (observation, clock) in enumerate(zip(model.observations, design.clocks, strict=True)):
-        at = clock[clock <= design.end + _slack(design)]
+
+def _run(
+    model: Model, design: Design, index: int, given: tuple[pd.DataFrame, Floats], seed: int
+) -> tuple[pd.DataFrame, Floats, Floats]:
+    block, (table, values) = model.document["simulate"], given
+    clock = table.iloc[:, 0]
+    last = pd.DataFrame({clock.name: [design.horizon]}).assign(
+        **table.select_dtypes(exclude="number").iloc[0]
+    )
+    (run,) = read_plan(model, pd.concat([table, last]), end=design.horizon).experiments
+    clocks, begins = _measured_times(model, design, run)
+    truth = TruePath(
+        model,
+        run,
+        values,
+        design.extra_terms,
+        (_diffusion(model, design.process_beta), _stream(seed, 1, index)),
+    )
+    times = _output_times(design, np.concatenate([truth.corners, *begins]))
+    path = truth.at(times)
+    states = model.to_user(path[:, : len(model.states)])
+    if not np.isfinite(states).all():
+        block.fail(f"with these true values {truth.fault}.")
+
+    for k, (observation, at) in enumerate(zip(model.observations, clocks, strict=True)):
+        here = path[np.searchsorted(times, at)]
         with np.errstate(all="ignore"):
-            scope = model.scope(np, at, path[np.searchsorted(times, at)].T, values, run.known(at).T)
-        others = dict(zip(model.columns, design.columns.in_numpy(scope), strict=True))
-        arguments = [np.broadcast_to(x, at.shape) for x in observation.arguments.in_numpy(scope | others)]
+            scope = model.scope(np, at, here.T, values, run.known(at).T)
+        scope |= dict(zip(model.columns, design.columns.in_numpy(scope), strict=True))
+        for i, total in enumerate(model.totals):
+            if total.observation == k:
+                scope[total_name(i)] = (here - path[np.searchsorted(times, begins[i])])[
+                    :, len(model.states) + i
+                ]
+        arguments = [np.broadcast_to(x, at.shape) for x in observation.arguments.in_numpy(scope)]
         drawn = observation.family.sample(_stream(seed, 2, index, k), *arguments)
         if not np.isfinite(drawn).all():
             first = at[~np.isfinite(drawn)][0]
             block.fail(
                 f"{quoted(observation.text)} has invalid arguments on the true path at the time {first:g}."
             )
-        columns[observation.column] = pd.Series(drawn, at)
-    columns |= {
-        name: pd.Series(one.values, one.times) for name, one in zip(model.inputs, run.inputs, strict=True)
-    }
-    columns |= {name: pd.Series(amount[index], at) for name, (at, amount) in design.doses.items()}
-    # A row at the start, even an empty one, tells the reader where the path begins.
-    rows = np.unique(np.concatenate([[design.start], *(column.index for column in columns.values())]))
-    constant = dict(zip(model.covariates, run.covariates, strict=True))
-    others = dict(zip(model.columns, design.columns.in_numpy(constant | {TIME: rows}), strict=True))
-    table: dict[Any, Any] = {time_header(model, numeric_columns(model)): rows}
-    table |= others | constant | {name: column.reindex(rows).to_numpy() for name, column in columns.items()}
-    if run.label is not None:
-        table[model.experiment_column] = run.label
-    return pd.DataFrame(table), times, states
+        cells = _censored(drawn, *design.limits.get(observation.column, (-math.inf, math.inf)))
+        table[observation.column] = pd.Series(cells, np.searchsorted(clock, at))
+    return table, times, states
+
+
+def _censored(values: Floats, lower: float, upper: float) -> np.ndarray:
+    if ((lower <= values) & (values <= upper)).all():
+        return values
+    return np.array(
+        [f"<{lower!r}" if y < lower else f">{upper!r}" if y > upper else y for y in values], object
+    )

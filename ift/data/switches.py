@@ -14,7 +14,12 @@ _BISECTIONS = 50
 
 def _timed_switches(model: Model) -> list[Formulas]:
     rates = model.rates if isinstance(model.rates, Formulas) else model.rates.others
-    each = (Formulas.needing((node,), dict(rates.steps)) for node in dict.fromkeys(switches(rates)))
+    parts = (rates, model.events.conditions)
+    each = (
+        Formulas.needing((node,), dict(part.steps))
+        for part in parts
+        for node in dict.fromkeys(switches(part))
+    )
     return [switch for switch in each if TIME in switch.names]
 
 

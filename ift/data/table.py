@@ -1,125 +1,193 @@
 """The columns of a sheet that a model uses, as numbers."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime, time, timedelta
 from typing import Any
 
 import numpy as np
 
-from ift.arrays import Floats
+from ift.arrays import Bools, Floats, Ints
+from ift.data.censoring import interval_ends, without_signs
 from ift.data.column import Column
 from ift.data.dates import are_dates, duration, read_dates
-from ift.data.headers import match_headers
+from ift.data.dose_records import DoseRecords, check_cells, listed_doses
+from ift.data.event_doses import on_one_clock, recorded_doses
+from ift.data.event_records import Records, key, only
 from ift.data.labels import read_labels
+from ift.data.layouts import (
+    EXPERIMENT,
+    NAME,
+    TIME,
+    VALUE,
+    Layout,
+    find_layout,
+    numeric_columns,
+    observed_columns,
+)
+from ift.data.long_tables import widened
 from ift.data.numbers import is_gap, read_numbers, readings
-from ift.data.sheet import Sheet, open_sheet
-from ift.data.times import from_clock_readings, from_dates, from_numbers, time_candidates
+from ift.data.sheet import Sheet
+from ift.data.times import from_clock_readings, from_dates, from_numbers
+from ift.data.unused import cautions as unused_cautions
 from ift.errors import InputError
 from ift.model.clock import seconds_in
 from ift.model.model import Model
-from ift.model.wording import listed, quoted, suggestion
+from ift.model.wording import listed, quoted
 
-_TIME = "<time>"
+MOST_UNUSED = 200  # columns whose cells are looked at
 
 
 @dataclass(frozen=True)
 class Table:
+    layout: str
     time: Column
-    times: Floats
+    written_times: Floats
+    times: Floats  # in which the rows act
     dates: list[datetime] | None  # what the times were counted from, if they were dates
     origin: datetime | None  # the date at time 0
+    experiment_column: str | None
     labels: list[str] | None  # of experiments
     columns: dict[str, Column]  # by the model's names
-    numbers: dict[str, Floats]  # NaN where empty
+    numbers: dict[str, Floats]  # NaN where empty; of a censored cell, the nearest value that it allows
+    bounds: dict[str, Floats]  # by observation: the other end of a censored cell, else NaN
+    doses: DoseRecords
+    resets: Bools
+    nudged: Bools  # rows that act an instant after their time
+    records: Records | None
     notes: list[str]
+    cautions: list[str]  # notes that a fit prints too
+
+    def groups(self) -> dict[str | None, Ints]:
+        return _grouped(self.labels, len(self.times))
 
 
-def numeric_columns(model: Model) -> list[str]:
-    observed = [observation.column for observation in model.observations]
-    return list(
-        dict.fromkeys([*observed, *model.columns, *model.inputs, *model.doses.values(), *model.covariates])
-    )
+def _grouped(labels: list[str] | None, count: int) -> dict[str | None, Ints]:
+    groups: dict[str | None, list[int]] = {}
+    for row in range(count):
+        groups.setdefault(labels[row] if labels else None, []).append(row)
+    return {label: np.array(rows) for label, rows in groups.items()}
 
 
-def read_table(model: Model, source: Any) -> Table:
-    numeric, settings = numeric_columns(model), model.data_format
-    wanted = list(dict.fromkeys([*numeric, *filter(None, [model.experiment_column, model.time_column])]))
-    sheet = open_sheet(source, wanted, settings)
-    places = _find_columns(sheet, wanted, model)
-    places[_TIME] = (
-        places[model.time_column]
-        if model.time_column
-        else _only(sheet, "time", time_candidates(sheet, places, model))
-    )
-    notes = [f"Time is the column {quoted(sheet.headers[places[_TIME]].strip())}."]
-    notes += [
-        f"{quoted(name)} is the column {quoted(sheet.headers[i])}."
-        for name, i in places.items()
-        if name != _TIME and sheet.headers[i].strip() != name
-    ]
-    if ignored := [h for i, h in enumerate(sheet.headers) if i not in places.values() and h.strip()]:
-        notes.append(f"Columns not used: {listed(ignored)}.")
-    columns = _collect(sheet, places, model, notes)
-    clock = columns[_TIME]
+def read_table(model: Model, source: Any, plan: bool = False) -> Table:
+    layout, settings = find_layout(model, source, plan), model.data_format
+    sheet, notes, cautions = layout.sheet, _described(layout), list[str]()
+    columns, unused = _collect(sheet, layout.places, model, notes)
+    clock, records = columns[TIME], None
+    if layout.kind == "long":
+        columns |= widened(columns[NAME], columns[VALUE], layout.indirect, cautions)
+    if layout.kind == "nonmem":
+        records = Records(model, columns, clock, sheet.delimiter)
+        own = {
+            name: only(columns[name], records.is_observation)
+            for name in observed_columns(model)
+            if name in columns
+        }
+        columns |= own | records.observed(layout.indirect, cautions)
+        if not plan and (lacking := [name for name in layout.indirect if name not in columns]):
+            raise InputError(
+                f"{sheet.name}: no column 'DV' or {quoted(lacking[0])} among {listed(sheet.headers)}."
+            )
+    empty = [None] * len(clock.cells)
+    columns = {name: replace(clock, header=name, cells=empty) for name in numeric_columns(model)} | columns
+    sides = {}
+    for name in observed_columns(model):
+        columns[name], sides[name] = without_signs(columns[name], name, settings)
+
     dates = read_dates(clock, settings.dates) if are_dates(clock.cells) else None
     is_plain = dates is None and duration(clock.cells[0]) is None and ":" not in str(clock.cells[0])
-    numbers = read_numbers(
-        {name: columns[name] for name in numeric + [_TIME] * is_plain}, settings, sheet.delimiter
-    )
+    numeric = numeric_columns(model) + [TIME] * is_plain
+    numbers = read_numbers({name: columns[name] for name in numeric}, settings, sheet.delimiter)
     origin = model.start_date
     if dates:
         origin = origin or min(dates)
-        times = from_dates(dates, origin, model.time_unit)
+        written = from_dates(dates, origin, model.time_unit)
         unit = model.time_unit if seconds_in(model.time_unit) else "day"
         notes.append(f"Dates are counted from {origin}. The unit of time is the {unit}.")
-    elif is_plain:
-        times = from_numbers(numbers.pop(_TIME), model)
     else:
-        times = from_clock_readings(clock, model.time_unit)
-    if np.isnan(times).any():
-        clock.fail(int(np.argmax(np.isnan(times))), "the time is missing.")
-    labels = None
-    if model.experiment_column:
-        labels = read_labels(columns[model.experiment_column], sheet.guessed_encoding)
+        written = (
+            from_numbers(numbers.pop(TIME), model)
+            if is_plain
+            else from_clock_readings(clock, model.time_unit)
+        )
+    if np.isnan(written).any():
+        clock.fail(int(np.argmax(np.isnan(written))), "the time is missing.")
+
+    bounds = {}
+    for one in model.observations:
+        name, limit = one.column, np.full(len(written), np.nan)
+        if records:
+            sides[name], limit = records.censoring(numbers[name], sides[name], cautions)
+        numbers[name], ends = interval_ends(numbers[name], sides[name], one.family.discrete)
+        bounds[name] = np.where(np.isnan(limit), ends, limit)
+
+    experiment_column, labels = _experiments(model, columns, sheet, plan)
+    times, nudged, resets = written, *np.zeros((2, len(written)), bool)
+    if records:
+        doses = recorded_doses(records, numbers, cautions)
+        times, nudged, resets = on_one_clock(
+            records, doses, written, list(_grouped(labels, len(times)).values())
+        )
+    else:
+        doses = listed_doses(model, numbers, columns)
+    check_cells(model, doses, numbers, columns)
+    filled = (
+        np.isnan([numbers[name] for name in observed_columns(model)]).T if layout.kind != "wide" else empty
+    )
+    moments = list(zip(labels or empty, times, map(str, filled), strict=True)) if unused else []
+    cautions += unused_cautions(unused, moments, bool(len(doses.row)) and layout.kind == "nonmem")
     if sheet.guessed_encoding:
         notes.append("The file is not Unicode, and was read as Windows-1252.")
-    return Table(clock, times, dates, origin, labels, columns, numbers, notes)
+    return Table(
+        *(layout.kind, clock, written, times, dates, origin, experiment_column, labels, columns, numbers),
+        *(bounds, doses, resets, nudged, records, notes, cautions),
+    )
 
 
-def _find_columns(sheet: Sheet, wanted: Sequence[str], model: Model) -> dict[str, int]:
-    found = match_headers(wanted, sheet.headers)
-    for name in wanted:
-        if name not in found:
-            taken = {columns[0] for columns in found.values()}
-            hint = suggestion(name, [h for i, h in enumerate(sheet.headers) if i not in taken])
-            if name in model.columns:
-                declared = [*model.constants, *(one.name for one in model.unknowns + model.states)]
-                hint = " An observation uses that name, and the model does not declare it." + (
-                    suggestion(name, [*declared, *model.definition_texts]) or hint
-                )
-            if sheet.guessed_encoding and not name.isascii():
-                hint += " The file is not Unicode: name its code page with data_format: {encoding: ...}."
-            raise InputError(f"{sheet.name}: no column {quoted(name)} among {listed(sheet.headers)}.{hint}")
-    return {name: _only(sheet, name, columns) for name, columns in found.items()}
+def _described(layout: Layout) -> list[str]:
+    headers, places = [header.strip() for header in layout.sheet.headers], layout.places
+    notes = [f"Time is the column {quoted(headers[places[TIME]])}."]
+    if layout.kind == "long":
+        name, value = (quoted(headers[places[part]]) for part in (NAME, VALUE))
+        notes.append(f"The table is long: {name} says what each row measures, and {value} holds the value.")
+    if layout.kind == "nonmem":
+        notes.append("The rows are event records in NONMEM's layout.")
+    notes += [
+        f"{quoted(name)} is the column {quoted(layout.sheet.headers[i])}."
+        for name, i in places.items()
+        if not name.startswith("<") and headers[i] != name
+    ]
+    ignored = [
+        header for i, header in enumerate(layout.sheet.headers) if i not in places.values() and headers[i]
+    ]
+    return notes + [f"Columns not used: {listed(ignored)}."] * bool(ignored)
 
 
-def _only(sheet: Sheet, name: str, columns: list[int]) -> int:
-    if len(columns) > 1:
-        numbers = " and ".join(str(column + 1) for column in columns[:5])
-        raise InputError(
-            f"{sheet.name}: the columns {numbers} could each be {quoted(name)}. Rename one. "
-            "Replicates go in rows of their own, with the time repeated."
-        )
-    return columns[0]
+def _experiments(
+    model: Model, columns: dict[str, Column], sheet: Sheet, plan: bool
+) -> tuple[str | None, list[str] | None]:
+    if EXPERIMENT not in columns:
+        return None, None
+    labels = read_labels(columns[EXPERIMENT], sheet.guessed_encoding)
+    own = any(unknown.per_experiment and unknown.kind == "parameter" for unknown in model.unknowns)
+    # One subject, in a model that knows nothing of subjects, needs no label.
+    if model.experiment_column is None and len(set(labels)) == 1 and not own and not plan:
+        return None, None
+    return model.experiment_column or "ID", labels
 
 
-def _collect(sheet: Sheet, places: dict[str, int], model: Model, notes: list[str]) -> dict[str, Column]:
-    """The cells in use, without empty rows, repeats of the header, a row of units or lines of remarks."""
-    indices = list(dict.fromkeys([places[_TIME], *places.values()]))
+def _collect(
+    sheet: Sheet, places: dict[str, int], model: Model, notes: list[str]
+) -> tuple[dict[str, Column], list[Column]]:
+    """The columns in use and the others, without empty rows, repeats of the header, units or remarks."""
+    indices = list(dict.fromkeys([places[TIME], *places.values()]))
     headers = [sheet.headers[i].strip() for i in indices]
+    others = [i for i, header in enumerate(sheet.headers) if i not in indices and header.strip()][
+        :MOST_UNUSED
+    ]
+    commented = places.get(key("ID")) == 0  # NONMEM skips a record that begins with #
     rows: list[int] = []
+    rest: list[list[Any]] = []
     kept: list[list[Any]] = []
     for number, cells in sheet.rows:
         row = [cells[i] if i < len(cells) else None for i in indices]
@@ -130,24 +198,26 @@ def _collect(sheet: Sheet, places: dict[str, int], model: Model, notes: list[str
         filled = [cell for cell in row if cell is not None]
         is_line_of_text = len(filled) == 1 and _is_remark(filled[0]) and filled[0] in str(cells[0])
         is_units = not kept and (is_timeless or _is_remark(row[0])) and _are_units(row)
-        if is_line_of_text or is_units or row == headers:
+        if is_line_of_text or is_units or row == headers or (commented and str(cells[0]).startswith("#")):
             notes.append(f"Row {number} holds no data and was skipped: {quoted(filled[0])}.")
         elif is_timeless:
             Column(sheet.name, headers[0], [number], row).fail(0, "the row has values but no time.")
         else:
             rows.append(number)
             kept.append(row)
+            rest.append([cells[i] if i < len(cells) else None for i in others])
     if not kept:
         raise InputError(f"{sheet.name}: there are no rows of data under the header.")
     by_index = dict(zip(indices, zip(*kept, strict=True), strict=True))
     columns = {
         n: Column(sheet.name, sheet.headers[i].strip(), rows, list(by_index[i])) for n, i in places.items()
     }
-    clock = columns[_TIME]
+    clock = columns[TIME]
     counts = [str(i) for i in range(len(rows) + 1)] if clock.header in ("", "Unnamed: 0") else []
     if counts and list(map(str, clock.cells)) in (counts[1:], counts[:-1]):
         clock.fail(None, "the first column only numbers the rows. Call the time column t, or set `time:`.")
-    return columns
+    pairs = zip(others, zip(*rest, strict=True), strict=True)
+    return columns, [Column(sheet.name, sheet.headers[i].strip(), rows, list(cells)) for i, cells in pairs]
 
 
 def _is_remark(cell: Any) -> bool:

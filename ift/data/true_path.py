@@ -2,14 +2,17 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import jax
 import numpy as np
-from scipy.integrate import ODEintWarning, odeint
+from scipy.integrate import ODEintWarning, odeint, solve_ivp
 
 from ift.arrays import Floats
-from ift.data.experiment import Experiment
+from ift.data.dosing import delivered, earlier_doses, on_the_clock
+from ift.data.experiment import Dosing, Experiment, next_after
 from ift.model.expressions.algebra import log_of
 from ift.model.expressions.evaluate import Formulas
 from ift.model.expressions.syntax import TIME
@@ -19,62 +22,207 @@ Field = Callable[[float, Floats], Floats]
 Noise = tuple[Floats | None, np.random.Generator]  # the diffusion, if any, and its source
 
 _STEPS_BETWEEN_OUTPUTS = 4  # with process noise
+_INSTANT = 1e-9  # of the record: how far past its root an event is taken to fire
+_MOST_FIRINGS, _MOST_CYCLES = 100_000, 2048
+_SETTLED = 1e-8  # a relative change, over a time that is doubled or more
 
 
 def true_field(model: Model, run: Experiment, values: Floats, extra_terms: Formulas) -> Field:
-    """dz/dt with the extra terms."""
+    """dz/dt with the extra terms. After the states, z holds each total since the start."""
     known = run.known(np.array([run.start]))[0]
     scope = model.scope(np, run.start, (), values, known)
     names = [state.name for state in model.states]
     logged = [(i, name, log_of(name)) for i, name in enumerate(names) if model.states[i].log]
     extra = extra_terms.evaluator(np) if any(term != 0.0 for term in extra_terms.results) else None
     rates = model.rates.evaluator(np) if isinstance(model.rates, Formulas) else None
+    flows = [total.flow.evaluator(np) for total in model.totals]
     python_field = jax.jit(model.field)
 
     def field(t: float, z: Floats) -> Floats:
-        scope.update(zip(names, z, strict=True))
+        scope.update(zip(names, z, strict=False))
         scope[TIME] = t
         for i, name, log_name in logged:
             scope[name], scope[log_name] = np.exp(z[i]), z[i]
         if run.inputs:
             known[:] = run.known(np.array([t]))[0]
             scope.update(zip(model.covariates + model.inputs, known, strict=True))
-        slope = np.array(rates(scope) if rates else python_field(t, z, values, known))
+        slope = np.array(
+            rates(scope) + [flow(scope)[0] for flow in flows] if rates else python_field(t, z, values, known)
+        )
         if extra:
             terms = extra(scope)
             for i, name, _ in logged:
                 terms[i] = terms[i] / scope[name]
-            slope += terms
+            slope[: len(terms)] += terms
         return slope
 
     return field
 
 
-@np.errstate(all="ignore")
-def true_path(
-    model: Model, run: Experiment, field: Field, initial: Floats, times: Floats, events: Floats, noise: Noise
-) -> Floats:
-    """z at `times`, each before any dose there; NaN from where the solution fails.
+class TruePath:
+    def __init__(
+        self, model: Model, run: Experiment, values: Floats, extra_terms: Formulas, noise: Noise
+    ) -> None:
+        self.model, self.run, self.values, self.noise = model, run, values, noise
+        self.field, self.instant = (
+            true_field(model, run, values, extra_terms),
+            _INSTANT * (run.end - run.start),
+        )
+        self.fault = "the path blows up, or reaches where the equations are undefined"
+        self.held, self.firings, dosing = np.zeros(len(model.events), bool), 0, run.dosing
+        # Doses that came before a steady-state one may still be under way at its time.
+        parts = [(dosing.floating, dosing.floating[:, 0])]
+        parts += [(earlier_doses(cycle, 64), np.full(64, cycle[2])) for cycle in dosing.cycles]
+        self.dosings = [(dosing, -np.inf)]
+        self.dosings += [
+            (self._given(records, since), since.min()) for records, since in parts if len(records)
+        ]
+        corners = [one.corners[one.corners >= since] for one, since in self.dosings]
+        samples = [series.times for series in run.inputs]
+        self.corners = np.unique(np.concatenate([model.breaks, run.breaks, *samples, *corners]))
 
-    `times` begins at the start and holds every event up to its end. No step depends on where it ends, so
-    a longer record begins with a shorter one, even of a chaotic system.
-    """
-    path = np.full((len(times), len(initial)), np.nan)
-    path[0] = initial
-    diffusion, rng = noise
-    logged = np.array([state.log for state in model.states])
-    for begin, finish in pairwise([run.start, *events[events > run.start], np.inf]):
-        first, last = np.searchsorted(times, [begin, finish])
-        if first >= len(times) - 1 or not np.isfinite(path[first]).all():
-            break
-        z, amounts = path[first], run.doses_at(np.array([begin]))[0]
+    def _given(self, records: Floats, since: Floats) -> Dosing:
+        deliveries = delivered(self.model, records, self.values)
+        if not all((part >= 0).all() for part in deliveries[:2]):
+            self.model.document["simulate"].fail(
+                "with these true values a dose's lag or duration is negative."
+            )
+        forgotten = next_after(since, self.run.dosing.restarts)
+        times, amounts, infusions = on_the_clock(self.model, records, deliveries, forgotten, self.run.times)
+        return replace(self.run.dosing, times=times, amounts=amounts, infusions=infusions)
+
+    @np.errstate(all="ignore")
+    def at(self, times: Floats) -> Floats:
+        """z at `times`, each before any dose there; NaN from where the solution fails.
+
+        `times` begins at the start and holds every corner up to its end. No step depends on where it ends, so
+        a longer record begins with a shorter one, even of a chaotic system.
+        """
+        model, run = self.model, self.run
+        initial = model.initial_values.in_numpy(model.initial_scope(self.values, run.known(times[:1])[0]))
+        origin = self._settled(model.from_user(np.pad(np.array(initial, float), (0, len(model.totals)))))
+        path, states = np.full((len(times), len(origin)), np.nan), slice(len(model.states))
+        path[0], self.held = origin, self._holding(run.start - self.instant, origin)
+        for begin, finish in pairwise([run.start, *self.corners[self.corners > run.start], np.inf]):
+            first, last = np.searchsorted(times, [begin, finish])
+            if first >= len(times) - 1 or not np.isfinite(path[first]).all():
+                break
+            z = path[first].copy()
+            if begin in run.dosing.restarts:
+                z[states], self.held = origin[states], self._holding(begin, origin)
+            for cycle in run.dosing.cycles[run.dosing.cycles[:, 2] == begin]:
+                gained = model.to_user(self._periodic(origin, cycle)) - model.to_user(origin)
+                z[states] = model.from_user(model.to_user(z) + gained)[states]
+            dosings = [one for one, since in self.dosings if since <= begin]
+            path[first + 1 : last + 1] = self._piece(
+                z, times[first : last + 1], finish, dosings, self.noise[0]
+            )[1:]
+        return path
+
+    def _piece(
+        self, z: Floats, times: Floats, finish: float, dosings: list[Dosing], diffusion: Floats | None
+    ) -> Floats:
+        logged, padding = self.model.logged, (0, len(self.model.totals))
+        amounts, rates = (
+            np.pad(sum(part(one, times[:1])[0] for one in dosings), padding)
+            for part in (Dosing.at, Dosing.rates)
+        )
         z = np.where(logged & (amounts != 0), np.log(np.exp(z) + amounts), z + amounts)
-        piece = times[first : last + 1]
+
+        def infused(t: float, z: Floats) -> Floats:
+            return self.field(t, z) + rates * np.exp(-np.where(logged, z, 0.0))
+
         # The equations may jump at either end, so look at them only from inside.
-        inner = _inside(field, np.nextafter(begin, np.inf), np.nextafter(finish, -np.inf))
-        solved = _solve(inner, z, piece) if diffusion is None else _shake(inner, z, piece, diffusion, rng)
-        path[first + 1 : last + 1] = solved[1:]
-    return path
+        ends = np.nextafter(times[0], np.inf), np.nextafter(finish, -np.inf)
+        field = _inside(infused if rates.any() else self.field, *ends)
+        if len(self.model.events):
+            return self._with_events(field, z, times, ends, diffusion)
+        return (
+            _solve(field, z, times)
+            if diffusion is None
+            else _shake(field, z, times, np.pad(diffusion, padding), self.noise[1])
+        )
+
+    def _settled(self, z: Floats) -> Floats:
+        free, before = (
+            np.pad([state.steady for state in self.model.states], (0, len(self.model.totals))),
+            self.run.start - self.instant,
+        )
+        for length in (self.run.end - self.run.start) * 4.0 ** np.arange(20 * free.any()):
+            last, z = z, _solve(lambda _, z: free * self.field(before, z), z, np.array([0, length]))[-1]
+            if length > self.run.end - self.run.start and np.allclose(z, last, _SETTLED, 1e-20):
+                return z
+        self.fault = "the states reach no steady state" if free.any() else self.fault
+        return z * np.nan if free.any() else z
+
+    def _periodic(self, origin: Floats, cycle: Floats) -> Floats:
+        """The state after ever more doses, until one more would change nothing."""
+        z = origin * np.nan
+        for count in 2 ** np.arange(3, int(np.log2(_MOST_CYCLES)) + 1):
+            records = earlier_doses(cycle, count)
+            dosing, last, z = self._given(records, np.full(count, cycle[2])), z, origin
+            edges = np.union1d(np.union1d(dosing.times, dosing.infusions[:, :2]), [records[0, 0], cycle[2]])
+            for begin, finish in pairwise(edges[edges <= cycle[2]]):
+                z = self._piece(z, np.array([begin, finish]), finish, [dosing], None)[-1]
+            if np.allclose(
+                *(one[: len(self.model.states)] for one in (z, last)), _SETTLED, 1e-12 * np.abs(z).max()
+            ):
+                return z
+        self.fault = "repeating the dose reaches no steady state"
+        return z * np.nan
+
+    def _gaps(self, t: float, z: Floats) -> Floats:
+        return self.model.event_gaps(np, t, z, self.values, self.run.known(np.array([t]))[0])
+
+    def _holding(self, t: float, z: Floats) -> np.ndarray:
+        return self._gaps(t, z) > 0 if len(self.model.events) else self.held
+
+    def _reacted(self, t: float, z: Floats) -> Floats:
+        while (
+            firing := (holding := self._holding(t, z)) & ~self.held
+        ).any() and self.firings < _MOST_FIRINGS:
+            self.held, self.firings = holding, self.firings + 1
+            z = self.model.after_events(np, firing, t, z, self.values, self.run.known(np.array([t]))[0])
+        self.held = holding
+        return z
+
+    def _with_events(
+        self, field: Field, z: Floats, times: Floats, ends: tuple[float, float], diffusion: Floats | None
+    ) -> Floats:
+        """Process noise is held constant over short steps, so that it too crosses a level at some time."""
+        path, pieces = [z], 1 if diffusion is None else _STEPS_BETWEEN_OUTPUTS
+        for begin, finish in pairwise(times):
+            for t, stop in pairwise(np.linspace(begin, finish, pieces + 1)):
+                push = np.zeros(len(z))
+                if diffusion is not None:
+                    push[: len(diffusion)] = (
+                        diffusion / np.sqrt(stop - t) * self.noise[1].standard_normal(len(diffusion))
+                    )
+                z = self._up_to(lambda t, z, push=push: field(t, z) + push, z, t, stop, ends)  # type: ignore[misc]
+            path.append(z)
+        return np.array(path)
+
+    def _up_to(self, field: Field, z: Floats, t: float, stop: float, ends: tuple[float, float]) -> Floats:
+        gaps, fired = _inside(self._gaps, *ends), -np.inf
+        roots: list[Any] = [lambda t, z, i=i: gaps(t, z)[i] for i in range(len(self.held))]
+        for root in roots:
+            root.terminal, root.direction = True, 1
+        while t < stop and np.isfinite(z := self._reacted(max(t, ends[0]), z)).all():
+            steps = {
+                "first_step": min(10 * self.instant, stop - t),
+                "max_step": (stop - t) / 4 + self.instant,
+            }
+            solved = solve_ivp(field, (t, stop), z, "LSODA", events=roots, rtol=1e-10, atol=1e-12, **steps)
+            t, z = solved.t[-1], solved.y[:, -1]
+            if solved.status == 1 and (t - fired < 100 * self.instant or self.firings >= _MOST_FIRINGS):
+                self.fault = f"events fire without end at the time {t:g}"
+                return z * np.nan
+            if solved.status < 0:
+                return z * np.nan
+            slope = field(t, z) * (solved.status == 1)
+            self.held = gaps(t - self.instant, z - self.instant * slope) > 0
+            fired, t, z = t, t + self.instant, z + self.instant * slope
+        return z
 
 
 def _inside(field: Field, low: float, high: float) -> Field:

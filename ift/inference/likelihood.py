@@ -1,7 +1,8 @@
 """The likelihood of one measured row, in JAX. Every engine and baseline scores the data through it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 
 from ift.arrays import Floats
 from ift.inference.numerics.lanes import gram
+from ift.model.distributions.tails import log_probability, side_weights
 from ift.model.expressions.evaluate import can_be_undefined, shielded
 from ift.model.model import Model
 
@@ -21,19 +23,25 @@ class Reading(NamedTuple):
 
     time: Any
     known: Any
-    columns: Any
+    columns: Any  # the model's, then the register of each total
     measured: Any  # NaN adds nothing, to a value or to its derivatives
+    bounds: Any = ()  # for each observation that is ever censored: the other end of the value, else NaN
 
     def packed(self) -> Floats:
         return np.column_stack(self)
 
     @classmethod
     def unpacked(cls, model: Model, row: Any) -> "Reading":
-        return cls(row[0], *jnp.split(row[1:], [model.known_size, model.known_size + len(model.columns)]))
+        return cls(row[0], *jnp.split(row[1:], np.cumsum(_widths(model))[:-1]))
+
+
+def _widths(model: Model) -> list[int]:
+    columns = len(model.columns) + len(model.totals)
+    return [model.known_size, columns, len(model.observations), len(model.demands.censored)]
 
 
 def reading_size(model: Model) -> int:
-    return 1 + model.known_size + len(model.columns) + len(model.observations)
+    return 1 + sum(_widths(model))
 
 
 class Likelihood(Protocol):
@@ -49,7 +57,10 @@ class Likelihood(Protocol):
 
 @dataclass(frozen=True)
 class FamilyLikelihood:
-    """Each observation follows its family. The curvature is Fisher's (McCullagh and Nelder, 1989)."""
+    """Each observation follows its family. The curvature is Fisher's (McCullagh and Nelder, 1989).
+
+    A censored value scores the probability of its interval.
+    """
 
     model: Model
 
@@ -75,22 +86,45 @@ class FamilyLikelihood:
             scores |= dict(zip(members, density(*stacked), strict=True))
         return jnp.where(jnp.isnan(measured), 0.0, jnp.stack([scores[i] for i in sorted(scores)]))
 
+    def _censored(self, reading: Reading, arguments: list[tuple], smooth: bool) -> Iterator[tuple]:
+        """For each observation that may be: its index, whether it is, and `log_probability`."""
+        for i, bound in zip(self.model.demands.censored, reading.bounds, strict=True):
+            family, y = self.model.observations[i].family, reading.measured[i]
+            censored = ~jnp.isnan(y) & ~jnp.isnan(bound)
+            safe = [jnp.where(censored, x, h) for x, h in zip(arguments[i], family.harmless, strict=True)]
+            yield (
+                i,
+                censored,
+                *log_probability(family, jnp.where(censored, jnp.stack([y, bound]), 0.5), safe, smooth),
+            )
+
     def pointwise(self, reading: Reading, z: Any, values: Any) -> Any:
-        return self._scores(reading.measured, self._arguments(reading, z, values), smooth=False)
+        arguments = self._arguments(reading, z, values)
+        scores = self._scores(reading.measured, arguments, smooth=False)
+        for i, censored, score, _ in self._censored(reading, arguments, smooth=False):
+            scores = scores.at[i].set(jnp.where(censored, score, scores[i]))
+        return scores
 
     def quadratic(self, reading: Reading, place: Place, point: Any, centre: Any = None) -> tuple:
         def terms(point: Any) -> tuple:
-            every, weights = self._arguments(reading, *place(point)), []
-            features: list[Any] = []
+            every = self._arguments(reading, *place(point))
+            features: list[list[Any]] = []
+            weights: list[list[Any]] = []
             for i, (observation, y) in enumerate(zip(self.model.observations, reading.measured, strict=True)):
                 if centre is not None:
                     moved = zip(every[i], observation.family.recentre(centre[i], *every[i]), strict=True)
                     every[i] = tuple(jnp.where(jnp.isnan(centre[i]), kept, new) for kept, new in moved)
                 own_features, own_weights = observation.family.information(y, *every[i])
-                features += own_features
-                weights += [jnp.where(jnp.isnan(y), 0.0, weight) for weight in own_weights]
-            energy = -self._scores(reading.measured, every, smooth=True).sum()
-            return (energy, jnp.stack(features)), (energy, jnp.stack(weights)[:, None])
+                features.append(list(own_features))
+                weights.append([jnp.where(jnp.isnan(y), 0.0, weight) for weight in own_weights])
+            scores = self._scores(reading.measured, every, smooth=True)
+            for i, censored, score, sides in self._censored(reading, every, smooth=True):
+                scores = scores.at[i].set(jnp.where(censored, score, scores[i]))
+                features[i] += list(sides)
+                weights[i] = [jnp.where(censored, 0.0, weight) for weight in weights[i]]
+                weights[i] += list(jnp.where(censored, side_weights(jax.lax.stop_gradient(sides)), 0.0))
+            energy = -scores.sum()
+            return (energy, jnp.stack([*chain(*features)])), (energy, jnp.stack([*chain(*weights)])[:, None])
 
         (gradient, slopes), (energy, weights) = jax.jacfwd(terms, has_aux=True)(point)
         rows = jnp.where(weights == 0, 0.0, jnp.sqrt(weights) * slopes)

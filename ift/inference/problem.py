@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ift.arrays import Bools, Floats
+from ift.data.demands import adapted
 from ift.data.experiment import Experiment
 from ift.inference.timeline import Timeline
 from ift.inference.timeline.recorded import RecordedTimeline
@@ -18,6 +19,9 @@ class Problem:
     experiments: tuple[Experiment, ...]
     forecast: float = 0.0  # how far past each experiment's last measurement to predict
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "model", adapted(self.model, self.experiments))
+
     @cached_property
     def start_known(self) -> Floats:
         """(experiments, covariates + inputs), which the initial states may use."""
@@ -26,6 +30,11 @@ class Problem:
     def having(self, *roles: str) -> Bools:
         """Which unknowns have one of these roles."""
         return np.array([unknown.role in roles for unknown in self.model.unknowns], bool)
+
+    @property
+    def driving(self) -> Bools:
+        """Which unknowns may move the path."""
+        return self.having("location") & [unknown.in_likelihood for unknown in self.model.unknowns]
 
     def timeline(self, experiment: Experiment) -> Timeline:
         return RecordedTimeline(self.model, experiment)

@@ -3,9 +3,11 @@
 No setting overrides what a file makes plain, so the clean table saved with a run reads with the same model.
 """
 
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 
 from ift.model.document import Entry
+from ift.model.namespace import Namespace
 from ift.model.wording import quoted
 
 
@@ -16,10 +18,19 @@ class DataFormat:
     encoding: str | None = None  # of a file that is not Unicode
     sheet: str | None = None
     missing: tuple[str, ...] = ()  # further texts that mean "not measured"
+    limits: Mapping[str, float] = field(default_factory=dict)  # by observation, for cells such as BLQ
+    layout: str | None = None  # "wide", "long" or "nonmem"; None leaves it to the table
+    name: str | None = None  # the two columns of a long table
+    value: str | None = None
 
 
-def read_data_format(block: Entry) -> DataFormat:
-    block.mapping(("decimal", "dates", "encoding", "sheet", "missing"))
+def read_data_format(block: Entry, observed: Collection[str], names: Namespace) -> DataFormat:
+    block.mapping(("decimal", "dates", "encoding", "sheet", "missing", "limits", "layout", "name", "value"))
+    layout = block["layout"].choice(("wide", "long", "nonmem")) if block["layout"].given else None
+    if block["name"].given or block["value"].given:
+        if layout not in (None, "long"):
+            block.fail(f"`name` and `value` are the columns of a long table, but the layout is {layout}.")
+        layout = "long"
     marks = {"point": ".", "comma": ",", ".": ".", ",": ","}
     encoding = block["encoding"].optional_text()
     try:
@@ -32,4 +43,8 @@ def read_data_format(block: Entry) -> DataFormat:
         encoding=encoding,
         sheet=block["sheet"].optional_text(),
         missing=tuple(entry.text() for entry in block["missing"].sequence() if entry.given),
+        limits={name: names.number(entry) for name, entry in block["limits"].mapping(observed).items()},
+        layout=layout,
+        name=block["name"].optional_text(),
+        value=block["value"].optional_text(),
     )

@@ -19,6 +19,8 @@ from ift.model.data_format import DataFormat
 from ift.model.distributions.families import Family
 from ift.model.distributions.priors import JointPrior
 from ift.model.document import Entry
+from ift.model.doses import Route
+from ift.model.events import Events
 from ift.model.expressions.algebra import log_of
 from ift.model.expressions.blur import BIAS, Blurred, blurred, width_name
 from ift.model.expressions.evaluate import Formulas
@@ -34,6 +36,7 @@ class State:
     unit: str | None
     initial_index: int | None  # its place among the unknowns, if its initial value is estimated
     initial_text: str
+    steady: bool = False  # it starts at its equilibrium
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,34 @@ class Observation:
     arguments: Formulas
 
 
+@dataclass(frozen=True)
+class Total:
+    """The integral of a flow over an interval that ends at a row."""
+
+    observation: int
+    flow: Formulas
+    length: float | str | None  # a number, a column, or since the observation's last value
+
+
+def total_name(index: int) -> str:
+    return f"<total {index}>"
+
+
+@dataclass(frozen=True)
+class Demands:
+    """What the data ask of a model's kernels, which hold nothing that is not asked."""
+
+    boluses: bool = False
+    infusions: bool = False
+    slots: int = 0  # for doses whose delivery each draw works out for itself
+    resets: bool = False
+    cycles: bool = False  # of a dose that has been repeated to its steady state
+    earlier: int = 0  # doses before such a one that may still be under way at its time
+    close_rows: bool = False  # some come an instant after a dose
+    registers: tuple[int, ...] = ()  # for each total, as many as it has intervals open at once
+    censored: tuple[int, ...] = ()  # observations
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
     states: tuple[State, ...]
@@ -70,11 +101,15 @@ class Model:
     rates: Formulas | PythonField  # formulas give dz/dt, a function dx/dt
     initial_values: Formulas
     prior: JointPrior
+    routes: tuple[Route, ...]
+    dose_columns: tuple[str, ...]  # those that routes name, apart from their amounts
+    events: Events
+    totals: tuple[Total, ...]
+    demands: Demands
 
     # The rest do not shape the functions, so models that differ only in them share compiled kernels.
     _: KW_ONLY
     interpolations: tuple[str, ...]  # one for each input
-    doses: Mapping[str, str]  # state: column
     experiment_column: str | None
     time_column: str | None  # None leaves the choice to the data's header
     time_unit: str | None
@@ -92,7 +127,7 @@ class Model:
 
     @cached_property
     def _content(self) -> str:
-        return repr([*(getattr(self, one.name) for one in fields(self) if not one.kw_only), bool(self.doses)])
+        return repr([getattr(self, one.name) for one in fields(self) if not one.kw_only])
 
     @property
     def signature(self) -> str | None:
@@ -117,6 +152,36 @@ class Model:
         return len(self.covariates) + len(self.inputs)
 
     @property
+    def size(self) -> int:
+        """Of z: the states, then the registers in which totals add up."""
+        return len(self.states) + sum(self.demands.registers)
+
+    @property
+    def settles(self) -> bool:
+        return any(state.steady for state in self.states)
+
+    @property
+    def stepwise(self) -> str | None:
+        """The first feature, if any, that only a solver can follow: no spline with fixed knots will do."""
+        features = {
+            "events": len(self.events),
+            "total(...)": self.totals,
+            "initial: steady": self.settles,
+            "steady-state doses": self.demands.cycles,
+            "a dose whose lag, fraction, rate or duration is estimated": self.demands.slots,
+            "records that reset a subject": self.demands.resets,
+            "a measurement listed after a dose at the same time": self.demands.close_rows,
+        }
+        return next((name for name, used in features.items() if used), None)
+
+    @cached_property
+    def drifting(self) -> np.ndarray:
+        """Which states model error moves: all but switches, which have no rate and are set by events."""
+        rates = self.rates.results if isinstance(self.rates, Formulas) else [None] * len(self.states)
+        targets = {state for _, state in self.events.targets}
+        return np.array([rate != 0.0 or i not in targets for i, rate in enumerate(rates)])
+
+    @property
     def hierarchical(self) -> bool:
         return any(prior.parents for prior in self.prior.priors[self.shared :])
 
@@ -125,8 +190,8 @@ class Model:
         return self.document["simulate"].given
 
     @cached_property
-    def _logged(self) -> np.ndarray:
-        return np.array([state.log for state in self.states])
+    def logged(self) -> np.ndarray:
+        return np.pad([state.log for state in self.states], (0, self.size - len(self.states)))
 
     def to_user(self, z: Floats) -> Floats:
         with np.errstate(over="ignore"):
@@ -138,9 +203,10 @@ class Model:
 
     def _on_logged(self, function: np.ufunc, states: Floats) -> Floats:
         result = np.array(states, dtype=float)
-        if self._logged.all():
+        if self.logged.all():
             return function(result, out=result)
-        result[..., self._logged] = function(result[..., self._logged])
+        logged = np.flatnonzero(self.logged)
+        result[..., logged] = function(result[..., logged])
         return result
 
     def scope(self, xp: Any, t: Any, z: Any, values: Any, known: Any, columns: Any = ()) -> dict[str, Any]:
@@ -153,7 +219,24 @@ class Model:
             scope[state.name] = xp.exp(coordinate) if state.log else coordinate
             if state.log:
                 scope[log_of(state.name)] = coordinate
+        first = len(self.states)
+        for i, count in enumerate(self.demands.registers):
+            # After the data's own columns, a row says which register holds each total.
+            if len(z) == self.size and len(columns) > len(self.columns):
+                held = (
+                    xp.where(columns[len(self.columns) + i] == k, z[first + k], 0.0) for k in range(count)
+                )
+                scope[total_name(i)], first = sum(held), first + count
+            else:
+                scope[total_name(i)] = np.nan
         return scope | {TIME: t}
+
+    def dose_scope(self, values: Any, cells: Any) -> dict[str, Any]:
+        """As `scope`, for routes. `cells` are the last fields of a dose record."""
+        names = self.dose_columns + self.covariates + self.inputs
+        return self.initial_scope(values, cells[len(self.dose_columns) :]) | dict(
+            zip(names, cells, strict=True)
+        )
 
     def initial_scope(self, values: Any, known: Any) -> dict[str, Any]:
         """As `scope`, for `initial_values`: there, a state's name stands for its initial value."""
@@ -163,12 +246,31 @@ class Model:
     def field(self, t: Any, z: Any, values: Any, known: Any) -> Any:
         """dz/dt."""
         scope = self.scope(jnp, t, z, values, known)
+        sums = [total.flow.evaluator(jnp)(scope) for total in self.totals]
+        sums = [
+            flow for (flow,), count in zip(sums, self.demands.registers, strict=True) for _ in range(count)
+        ]
         if isinstance(self.rates, Formulas):
-            return _stack(self.rates.evaluator(jnp)(scope))
-        if not self._logged.any():
-            return self.rates.evaluate(z, scope)
+            return _stack([*self.rates.evaluator(jnp)(scope), *sums])
         x = _stack([scope[state.name] for state in self.states])
-        return self.rates.evaluate(x, scope) / jnp.where(self._logged, x, 1.0)
+        rates = self.rates.evaluate(x, scope) / jnp.where(self.logged[: len(x)], x, 1.0)
+        return jnp.concatenate([rates, _stack(sums)]) if sums else rates
+
+    def event_gaps(self, xp: Any, t: Any, z: Any, values: Any, known: Any) -> Any:
+        """Positive for each event whose condition holds."""
+        return xp.stack(
+            [
+                xp.asarray(x, float)
+                for x in self.events.gaps.evaluator(xp)(self.scope(xp, t, z, values, known))
+            ]
+        )
+
+    def after_events(self, xp: Any, firing: Any, t: Any, z: Any, values: Any, known: Any) -> Any:
+        """Where two events set one state, the later in the list wins."""
+        new, given = list(z), self.events.values.evaluator(xp)(self.scope(xp, t, z, values, known))
+        for (event, state), x in zip(self.events.targets, given, strict=True):
+            new[state] = xp.where(firing[event], xp.log(x) if self.logged[state] else x, new[state])
+        return xp.stack(new)
 
     @cached_property
     def _blurred(self) -> Blurred | None:
@@ -196,17 +298,16 @@ class Model:
         return rates(jnp.sqrt(square + (1e-9 * here) ** 2 + 1e-200), 0.0)
 
     def initial(self, values: Any, known: Any) -> Any:
-        """z at the start, before any dose given there."""
+        """z at the start, before any dose given there. A steady state has still to settle."""
         x = self.initial_values.evaluator(jnp)(self.initial_scope(values, known))
-        return _stack([jnp.log(one) if state.log else one for one, state in zip(x, self.states, strict=True)])
+        z = [jnp.log(one) if state.log else one for one, state in zip(x, self.states, strict=True)]
+        return _stack(z + [0.0] * (self.size - len(z)))
 
     def add_dose(self, z: Any, amounts: Any) -> Any:
-        if not self.doses:
-            return z
-        if not self._logged.any():
+        if not self.logged.any():
             return z + amounts
-        relative = amounts * jnp.exp(-jnp.where(self._logged & (amounts != 0), z, 0.0))
-        return z + jnp.where(self._logged, jnp.log1p(jnp.where(self._logged, relative, 0.0)), amounts)
+        relative = amounts * jnp.exp(-jnp.where(self.logged & (amounts != 0), z, 0.0))
+        return z + jnp.where(self.logged, jnp.log1p(jnp.where(self.logged, relative, 0.0)), amounts)
 
     def observation_arguments(
         self, t: Any, z: Any, values: Any, known: Any, columns: Any
@@ -217,28 +318,30 @@ class Model:
             for observation in self.observations
         )
 
-    def constrain(self, u: Any) -> tuple[Any, Any]:
+    def constrain(self, u: Any, known: Any = None) -> tuple[Any, Any]:
         """The values at unconstrained u, and the log prior density of each u[i] given its parents.
 
         u = 0 is near the prior's median, and the prior's width in u is near 1.
         """
-        return self.prior.constrain(u)
+        return self.prior.constrain(u, known)
 
-    def unconstrain(self, values: Floats) -> Floats:
-        return self.prior.unconstrain(np.asarray(values, dtype=float))
+    def unconstrain(self, values: Floats, known: Floats | None = None) -> Floats:
+        return self.prior.unconstrain(np.asarray(values, dtype=float), known)
 
-    def prior_position(self, values: Floats) -> Floats:
+    def prior_position(self, values: Floats, known: Floats | None = None) -> Floats:
         """The prior distribution function of each unknown, given its parents."""
-        return self.prior.position(np.asarray(values, dtype=float))
+        return self.prior.position(np.asarray(values, dtype=float), known)
 
-    def prior_quantile(self, q: Floats) -> Floats:
-        return self.prior.quantile(np.asarray(q, dtype=float))
+    def prior_quantile(self, q: Floats, known: Floats | None = None) -> Floats:
+        return self.prior.quantile(np.asarray(q, dtype=float), known=known)
 
-    def sample_prior(self, rng: np.random.Generator, n: int, experiments: int) -> Floats:
+    def sample_prior(
+        self, rng: np.random.Generator, n: int, experiments: int, known: Floats | None = None
+    ) -> Floats:
         """(n, experiments, unknowns), with the shared ones repeated for each experiment."""
         q = rng.random((n, experiments, len(self.unknowns)))
         q[:, :, : self.shared] = q[:, :1, : self.shared]
-        return self.prior_quantile(q)
+        return self.prior_quantile(q, known)
 
 
 def _stack(scalars: list[Any]) -> Any:

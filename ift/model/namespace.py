@@ -13,6 +13,7 @@ from ift.model.expressions.syntax import TIME, Call, ExpressionError, Node, cano
 from ift.model.wording import listed, quoted, suggestion
 
 _FAMILY_SPELLINGS = {name.replace("_", ""): name for name in FAMILIES} | {"negbinomial2": "negative_binomial"}
+TOTAL = "total"
 _INFINITIES = {"inf": math.inf, ".inf": math.inf, "infinity": math.inf}
 
 
@@ -89,9 +90,9 @@ class Namespace:
             entry.fail(f"expected a positive number, not {quoted(entry.text())}.")
         return self.number(entry)
 
-    def expression(self, entry: Entry) -> Node:
+    def expression(self, entry: Entry, columns: bool = False) -> Node:
         """The tree with its names checked and its constant parts worked out."""
-        return self._resolve(parsed(entry), entry, columns=False)
+        return self._resolve(parsed(entry), entry, columns, totals=False)
 
     def distribution(self, entry: Entry, columns: bool = False) -> tuple[Family, tuple[Node, ...]]:
         """With `columns`, a name that the model does not declare is taken for a column of the data."""
@@ -114,7 +115,7 @@ class Namespace:
             entry.fail(f"unknown distribution {quoted(call.function)}.{hint}")
         if len(call.arguments) != len(family.arguments):
             entry.fail(f"{family!r} takes {_arguments(len(family.arguments))}, not {len(call.arguments)}.")
-        arguments = tuple(self._resolve(argument, entry, columns) for argument in call.arguments)
+        arguments = tuple(self._resolve(argument, entry, columns, columns) for argument in call.arguments)
         for (name, domain), value in zip(family.arguments.items(), arguments, strict=True):
             if isinstance(value, float) and not DOMAINS[domain](value):
                 entry.fail(f"{name} in {family!r} must be {domain}, not {value:g}.")
@@ -122,13 +123,17 @@ class Namespace:
             entry.fail(f"low must be below high in {family!r}.")
         return family, arguments
 
-    def _resolve(self, node: Node, entry: Entry, columns: bool) -> Node:
+    def _resolve(self, node: Node, entry: Entry, columns: bool, totals: bool) -> Node:
         if isinstance(node, str):
             return self._resolve_name(node, entry, columns)
         if isinstance(node, Call):
-            function = self._function(node, entry)
-            arguments = tuple([self._resolve(argument, entry, columns) for argument in node.arguments])
-            if not all(isinstance(argument, float) for argument in arguments):
+            function = TOTAL if totals and node.function == TOTAL else self._function(node, entry)
+            arguments = tuple(
+                [self._resolve(argument, entry, columns, totals) for argument in node.arguments]
+            )
+            if function == TOTAL and len(arguments) not in (1, 2):
+                entry.fail(f"total takes a flow and perhaps a length, not {_arguments(len(arguments))}.")
+            if function == TOTAL or not all(isinstance(argument, float) for argument in arguments):
                 if function == "/" and arguments[1] == 0.0:
                     entry.fail(f"{quoted(entry.text())} divides by zero.")
                 return Call(function, arguments)
@@ -156,6 +161,14 @@ class Namespace:
     def _function(self, call: Call, entry: Entry) -> str:
         function = ALIASES.get(call.function, call.function)
         if function not in ARITY:
+            if function in self.kinds and self._is_other_time(call):
+                entry.fail(
+                    f"delays are not supported, so {quoted(function)} cannot be taken at another time. For a "
+                    "count over the last 7 time units, observe total(flow, 7). For a delay in the dynamics, "
+                    "use a chain of states, or a dose's `lag`."
+                )
+            if function == TOTAL and function not in self.kinds:
+                entry.fail("total(...) can stand only in an observation. Elsewhere, give the sum a state.")
             if function in self.kinds:
                 entry.fail(
                     f"{quoted(function)} is not a function. Write {function} alone, or {function} * (...)."
@@ -169,6 +182,12 @@ class Namespace:
             wanted = "two or more arguments" if expected is None else _arguments(expected)
             entry.fail(f"{call.function} takes {wanted}, not {count}.")
         return function
+
+    def _is_other_time(self, call: Call) -> bool:
+        """S(t - 7) is; but k(t - 7), with a parameter k, more likely lacks a *."""
+        timed = any(self._built_in.get(name) == TIME and name not in self.kinds for name in names_in(call))
+        shifted = any(isinstance(argument, Call) for argument in call.arguments)
+        return timed and shifted and self.kinds[call.function] in ("state", "definition", "input")
 
 
 def _arguments(count: int) -> str:

@@ -1,7 +1,7 @@
 """From a model file, or a dict of the same form, to a checked model."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,13 +12,15 @@ from ift.errors import InputError
 from ift.model import limits
 from ift.model.clock import read_date, read_time
 from ift.model.data_format import read_data_format
-from ift.model.distributions.priors import Prior
 from ift.model.document import Entry, from_python, from_yaml
-from ift.model.expressions.algebra import log_of, switch_times, with_log_coordinates
+from ift.model.doses import read_routes
+from ift.model.events import read_events
+from ift.model.expressions.algebra import log_of, switch_times
 from ift.model.expressions.evaluate import Formulas
-from ift.model.expressions.syntax import TIME, Call, canonical
-from ift.model.model import Model, Observation, State
+from ift.model.expressions.syntax import TIME, canonical
+from ift.model.model import Demands, Model, State, total_name
 from ift.model.namespace import Namespace
+from ift.model.observations import read_observations
 from ift.model.states import (
     equation_entries,
     estimated_initial,
@@ -28,11 +30,11 @@ from ift.model.states import (
     read_state,
 )
 from ift.model.text import decode, read_bytes
-from ift.model.unknowns import check_signs, declared_parameter, describe_unknowns, read_priors
+from ift.model.unknowns import declared_parameter, describe_unknowns, read_priors
 
 _KEYS = (
     *("time", "time_unit", "start", "constants", "parameters", "states", "definitions", "equations"),
-    *("observations", "inputs", "doses", "breaks", "experiment", "covariates", "data_format"),
+    *("observations", "inputs", "doses", "events", "breaks", "experiment", "covariates", "data_format"),
     *("simulate", "meanfield", "smc2", "name", "description"),
 )
 
@@ -102,13 +104,22 @@ def _build(document: Entry, name: str, source: str | None = None) -> Model:
     initial_values = read_initial_values(states, state_entries, names)
     rates = read_rates(document["equations"], states, names)
     formulas = rates if isinstance(rates, Formulas) else rates.others
-    observations = tuple(
-        _read_observation(column, entry, states, {p.name: p for p in prior.priors[:parameters]}, names)
-        for column, entry in document["observations"].mapping().items()
+    observations, totals = read_observations(
+        document["observations"], states, {p.name: p for p in prior.priors[:parameters]}, names
     )
-    observed = dict.fromkeys(used for one in observations for used in one.arguments.names)
-    internal = {TIME, *(log_of(state.name) for state in states)}
-    dynamics = {*initial_values.names, *rates.names}
+    routes = read_routes(document["doses"], state_entries, names)
+    events = read_events(document["events"], state_entries, names)
+    internal = {TIME, *(log_of(state.name) for state in states), *map(total_name, range(len(totals)))}
+
+    def undeclared(used: Iterable[Any]) -> tuple[str, ...]:
+        texts = (name for name in used if isinstance(name, str))
+        return tuple(
+            dict.fromkeys(name for name in texts if name not in names.kinds and name not in internal)
+        )
+
+    observed = [*(used for one in observations for used in one.arguments.names), *(t.length for t in totals)]
+    acting = (events.gaps, events.values, *(route.parts for route in routes), *(one.flow for one in totals))
+    dynamics = {*initial_values.names, *rates.names, *(name for part in acting for name in part.names)}
     breaks = {read_time(entry, document, names) for entry in document["breaks"].sequence()}
     document["smc2"].mapping(("initial",))
     document["meanfield"].mapping()
@@ -116,21 +127,25 @@ def _build(document: Entry, name: str, source: str | None = None) -> Model:
         states=states,
         unknowns=describe_unknowns(declared, prior, prior_texts, dynamics, observations, names.definitions),
         observations=observations,
-        breaks=tuple(sorted(breaks | switch_times(formulas))),
+        breaks=tuple(sorted(breaks | switch_times(formulas) | switch_times(events.conditions))),
         covariates=tuple(blocks["covariate"]),
         inputs=tuple(blocks["input"]),
-        columns=tuple(used for used in observed if used not in names.kinds and used not in internal),
+        columns=undeclared(observed),
         rates=rates,
         initial_values=initial_values,
         prior=prior,
+        routes=routes,
+        dose_columns=undeclared(name for route in routes for name in route.parts.names),
+        events=events,
+        totals=totals,
+        demands=Demands(registers=(1,) * len(totals)),
         interpolations=tuple(map(_interpolation, blocks["input"].values())),
-        doses={state: entry.text() for state, entry in document["doses"].mapping(state_entries).items()},
         experiment_column=document["experiment"].optional_text(),
         time_column=document["time"].optional_text(),
         time_unit=document["time_unit"].optional_text(),
         start=read_time(document["start"], document, names) if document["start"].given else None,
         start_date=read_date(document["start"]),
-        data_format=read_data_format(document["data_format"]),
+        data_format=read_data_format(document["data_format"], document["observations"].mapping(), names),
         constants=dict(names.constants),
         equation_texts=_equation_texts(document["equations"], states),
         definition_texts={key: entry.text() for key, entry in blocks["definition"].items()},
@@ -140,20 +155,6 @@ def _build(document: Entry, name: str, source: str | None = None) -> Model:
         source=source or yaml.safe_dump(document.plain(), sort_keys=False, allow_unicode=True, width=110),
         document=document,
     )
-
-
-def _read_observation(
-    column: str, entry: Entry, states: tuple[State, ...], parameters: Mapping[str, Prior], names: Namespace
-) -> Observation:
-    family, arguments = names.distribution(entry, columns=True)
-    log_states = {state.name for state in states if state.log}
-    formulas = names.formulas(*(with_log_coordinates(argument, log_states) for argument in arguments))
-    check_signs(family, formulas, entry, parameters)
-    centre = arguments[family.centre[0]] if {"mu", "mean"} & set(family.arguments) else None
-    if family.name == "lognormal":
-        centre = centre.arguments[0] if isinstance(centre, Call) and centre.function == "log" else None
-    state = next((i for i, state in enumerate(states) if state.name == centre), None)
-    return Observation(column, family, entry.text(), state, formulas)
 
 
 def _interpolation(entry: Entry) -> str:

@@ -6,21 +6,38 @@ from dataclasses import replace
 from ift.model.document import Entry
 from ift.model.expressions.algebra import divided
 from ift.model.expressions.evaluate import ALIASES, ARITY, Formulas
-from ift.model.expressions.syntax import TIME, Call, canonical, names_in
+from ift.model.expressions.syntax import TIME, Call, Node, canonical, names_in
 from ift.model.model import State
 from ift.model.namespace import Namespace, in_order, parsed
 from ift.model.python_field import PythonField, read_field
 from ift.model.unknowns import Declared
 from ift.model.wording import quoted, suggestion
 
+STEADY = "steady"
+
 
 def long_form(state: Entry) -> Entry:
     """`x: 1` is short for `x: {initial: 1}`."""
     state = state if state.is_mapping else replace(state, value={"initial": state})
-    state.mapping(("initial", "log", "scale", "unit", "lower", "upper"))
+    state.mapping(("initial", "log", "scale", "unit", "lower", "upper", "from"))
     if not state["initial"].given:
         state.fail("`initial` is missing. Give a number or an expression if it is known, else a prior.")
     return state
+
+
+def is_steady(state: Entry, names: Namespace) -> bool:
+    initial = state["initial"]
+    steady = not initial.is_mapping and initial.text() == STEADY and STEADY not in names.kinds
+    if state["from"].given and not steady:
+        state["from"].fail("`from` says where a state with `initial: steady` sets out from.")
+    return steady
+
+
+def _known_initial(state: State, entry: Entry, names: Namespace) -> Node:
+    """For a steady state, where it sets out from."""
+    if state.steady and not entry["from"].given:
+        return state.scale or 1.0
+    return names.expression(entry["from" if state.steady else "initial"])
 
 
 def estimated_initial(name: str, state: Entry) -> Declared | None:
@@ -47,6 +64,7 @@ def read_state(name: str, entry: Entry, index: int | None, prior_text: str | Non
         unit=entry["unit"].optional_text(),
         initial_index=index,
         initial_text=prior_text or entry["initial"].text(),
+        steady=is_steady(entry, names),
     )
 
 
@@ -54,7 +72,7 @@ def read_initial_values(
     states: tuple[State, ...], entries: Mapping[str, Entry], names: Namespace
 ) -> Formulas:
     """Within an initial value, the name of another state stands for that state's initial value."""
-    known = {s.name: names.expression(entries[s.name]["initial"]) for s in states if s.initial_index is None}
+    known = {s.name: _known_initial(s, entries[s.name], names) for s in states if s.initial_index is None}
     steps = known | names.definitions
     places = {name: entries.get(name) or next(iter(entries.values())) for name in steps}
     order = in_order({name: names_in(node) for name, node in steps.items()}, places)
@@ -65,6 +83,9 @@ def read_initial_values(
             entry.fail(f"a state with `log: true` must start above zero, not at {value:g}.")
         if value is not None and TIME in Formulas.needing((value,), steps).names:
             entry.fail("an initial value cannot depend on time.")
+        needed = {} if value is None else dict(Formulas.needing((value,), steps).steps)
+        if settling := [other.name for other in states if other.steady and other.name in needed]:
+            entry.fail(f"an initial value cannot name {quoted(settling[0])}, whose own is still to be found.")
     return Formulas.needing(tuple(state.name for state in states), steps)
 
 

@@ -44,18 +44,25 @@ def read_priors(declared: Sequence[Declared], names: Namespace) -> tuple[JointPr
     by_name = {one.name: one for one in declared}
     priors, texts = zip(*(_read_prior(one, names) for one in declared), strict=True)
     for one, prior in zip(declared, priors, strict=True):
+        if prior.covariates and not one.per_experiment:
+            one.prior.fail(
+                f"a shared parameter cannot depend on the covariate {quoted(prior.covariates[0])}. "
+                "Add `per_experiment: true`."
+            )
         for parent in prior.parents:
             if parent not in by_name or (by_name[parent].kind, one.kind) == ("initial", "parameter"):
                 what = "time" if parent == TIME else f"the {names.kinds[parent]} {quoted(parent)}"
                 one.prior.fail(
-                    f"a prior may name constants and parameters, but not {what}. "
+                    f"a prior may name constants, parameters and covariates, but not {what}. "
                     "Give the prior to a factor or an offset, and combine the two in an expression."
                 )
             if by_name[parent].per_experiment and not one.per_experiment:
                 one.prior.fail(f"a shared parameter cannot depend on the per-experiment {quoted(parent)}.")
     index = {one.name: i for i, one in enumerate(declared)}
     order = in_order({p.name: p.parents for p in priors}, {one.name: one.prior for one in declared})
-    joint = JointPrior(priors, tuple(index[name] for name in order))
+    named = any(prior.covariates for prior in priors)
+    covariates = tuple((name, 1.0) for name, kind in names.kinds.items() if named and kind == "covariate")
+    joint = JointPrior(priors, tuple(index[name] for name in order), covariates)
     _check_possible(joint, declared)
     return joint, list(texts)
 
@@ -88,7 +95,9 @@ def _read_prior(declared: Declared, names: Namespace) -> tuple[Prior, str]:
                 f"{list(family.arguments)[i]} must be a constant when {family!r} is truncated."
             )
     formulas = names.formulas(*arguments, *bounds)
-    return Prior(declared.name, family, formulas, (lower is not None, upper is not None), truncated), text
+    covariates = tuple(name for name in formulas.names if names.kinds.get(name) == "covariate")
+    bounded = (lower is not None, upper is not None)
+    return Prior(declared.name, family, formulas, bounded, truncated, covariates), text
 
 
 def _support(family: Family, arguments: tuple[Node, ...]) -> tuple[Node | None, Node | None]:
@@ -111,6 +120,8 @@ def _check_possible(joint: JointPrior, declared: Sequence[Declared]) -> None:
     medians = joint.quantile(np.full(len(declared), 0.5))
     scope = {prior.name: median for prior, median in zip(joint.priors, medians, strict=True)}
     for i in joint.order:
+        if joint.covariates and declared[i].per_experiment and joint.priors[i].formulas.names:
+            continue  # it is checked with the data
         conditional = joint.priors[i].given(scope)
         when = " when the parameters that it names are at their medians" if joint.priors[i].parents else ""
         if not conditional.family.accepts(*conditional.arguments):
@@ -152,7 +163,7 @@ def describe_unknowns(
     observations: Sequence[Observation],
     definitions: Mapping[str, Node],
 ) -> tuple[Unknown, ...]:
-    """`dynamics` holds the names that reach the equations or the initial values."""
+    """`dynamics` holds the names that reach the path: by its equations, initial values, doses or events."""
 
     def reaching(formulas: Formulas, places: Sequence[int]) -> set[str]:
         return set(Formulas.needing(tuple(formulas.results[i] for i in places), definitions).names)

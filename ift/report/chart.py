@@ -16,7 +16,9 @@ INK, GREY, GRID = "#222222", "#808080", "#e6e6e6"
 
 @dataclass(frozen=True)
 class Mark:
-    kind: Literal["line", "band", "dots", "rule"]  # a rule is a line across the panel, at x or at y
+    """A rule is a line across the panel, at x or at y. Below and above are limits, drawn as arrowheads."""
+
+    kind: Literal["line", "band", "dots", "below", "above", "rule"]
     x: Floats
     y: Floats  # a NaN leaves a gap
     colour: str = BLUE

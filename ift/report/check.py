@@ -1,14 +1,17 @@
 """`check=true`: how the model and the data were understood, and what the prior expects, without a fit."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-import jax
 import numpy as np
 
+from ift.analysis.predict import draw_observations
 from ift.arrays import Floats
+from ift.data.experiment import Experiment
 from ift.errors import InputError
+from ift.inference.posterior import Paths
 from ift.inference.problem import Problem
 from ift.inference.solver.flow import solve_paths
 from ift.report.chart import BLUE, Chart, Mark
@@ -36,14 +39,16 @@ class Check:
         return self.text + where
 
 
-def check_problem(problem: Problem, inputs: Inputs, settings: Settings, folder: Path | None) -> Check:
+def check_problem(
+    problem: Problem, inputs: Inputs, settings: Settings, folder: Path | None, more_notes: Sequence[str]
+) -> Check:
     description = inputs.description
     sections = model_rows(description) | {"Data": _data_rows(problem, inputs)}
     parts = [f"{_HEADING}{printable(description.name)} and its {extent(inputs)}."]
     for title, rows in sections.items():
         parts.append(f"{title}\n" + aligned([["", *row] for row in rows], text_columns=4))
     chart, failed = _prior_chart(problem, inputs, settings.seed)
-    notes = list(description.data_notes)
+    notes = [*description.data_notes, *more_notes]
     if failed:
         notes.append(f"{failed:.0%} of the paths from the prior blew up or left the equations' domain.")
     if notes:
@@ -84,17 +89,35 @@ def _data_rows(problem: Problem, inputs: Inputs) -> Rows:
     for k, name in enumerate(model.covariates):
         rows.append([name, "covariate", _range(np.array([run.covariates[k] for run in runs]))])
     for k, state in enumerate(model.states):
-        if state.name in model.doses:
-            amounts = np.concatenate([run.dose_amounts[:, k] for run in runs])
-            rows.append([model.doses[state.name], f"doses into {state.name}", _range(amounts[amounts != 0])])
-    if model.experiment_column is not None:
+        rows += [[state.name, kind, text] for kind, text in _dose_rows(runs, k) if text != "no values"]
+    for what, counts in (
+        ("censored values", [np.sum(~np.isnan(run.bounds)) for run in runs]),
+        ("doses at steady state", [len(run.dosing.cycles) for run in runs]),
+        ("resets", [len(run.dosing.resets) for run in runs]),
+    ):
+        rows += [["", what, f"{sum(counts):,}"]] * any(counts)
+    if (column := inputs.description.experiment_column) is not None:
         labels = [str(run.label) for run in runs]
-        rows.append(
-            [model.experiment_column, "experiment", ", ".join(labels[:20]) + ", ..." * (len(labels) > 20)]
-        )
+        rows.append([column, "experiment", ", ".join(labels[:20]) + ", ..." * (len(labels) > 20)])
     if model.breaks:
         rows.append(["breaks", "the equations jump", ", ".join(map(number, model.breaks[:20]))])
     return rows
+
+
+def _dose_rows(runs: Sequence[Experiment], state: int) -> Rows:
+    boluses, infusions, floating = (
+        np.concatenate([getattr(run.dosing, part) for run in runs])
+        for part in ("amounts", "infusions", "floating")
+    )
+    begin, end, _, rate = infusions[infusions[:, 2] == state].T
+    return [
+        ["boluses", _range(boluses[boluses[:, state] != 0, state])],
+        [
+            "infusions",
+            _range((end - begin) * rate) + f", lasting {_range(end - begin, False)}" * bool(len(rate)),
+        ],
+        ["doses whose delivery is estimated", _range(floating[floating[:, 1] == state, 3])],
+    ]
 
 
 def _range(values: Floats, count: bool = True) -> str:
@@ -109,11 +132,8 @@ def _range(values: Floats, count: bool = True) -> str:
 def _prior_chart(problem: Problem, inputs: Inputs, seed: int) -> tuple[Chart, float]:
     """The chart, and the share of its paths that could not be solved."""
     model, rng = problem.model, np.random.default_rng(seed)
-    values = model.sample_prior(rng, PRIOR_PATHS, len(problem.experiments))
+    values = model.sample_prior(rng, PRIOR_PATHS, len(problem.experiments), problem.start_known)
     shown, failed = quantities(inputs.description), []
-    arguments = jax.jit(
-        jax.vmap(jax.vmap(model.observation_arguments, (0, 0, None, 0, 0)), (None, 0, 0, None, None))
-    )
 
     @cache
     def solved(index: int) -> tuple[Floats, Floats]:
@@ -131,10 +151,8 @@ def _prior_chart(problem: Problem, inputs: Inputs, seed: int) -> tuple[Chart, fl
             k = quantity.observations[0]
             rows = np.flatnonzero(~np.isnan(run.measured[:, k]))
             rows = rows[np.isin(run.times[rows], times)]
-            at, z = run.times[rows], z[:, np.searchsorted(times, run.times[rows])]
-            given = arguments(at, z, values[:, index], run.known(at), run.columns[rows])[k]
-            with np.errstate(all="ignore"):
-                times, paths = at, model.observations[k].family.sample(rng, *jax.device_get(given))
+            drawn = draw_observations(problem, run, values[:, index], Paths(times, model.to_user(z)), rng)
+            times, paths = run.times[rows], drawn[:, np.searchsorted(times, run.times[rows]), k]
         lines = [
             Mark("line", times, p, BLUE, "paths from the prior", opacity=0.3, framed=False) for p in paths
         ]

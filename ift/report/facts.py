@@ -72,6 +72,8 @@ def model_rows(description: Description) -> dict[str, Rows]:
         "Equations": [[f"d {s.name} / dt", "=", s.equation + "  (log: true)" * s.log] for s in states],
         "Definitions": [[name, "=", text] for name, text in description.definitions.items()],
         "Constants": [[name, "=", f"{value:.10g}"] for name, value in description.constants.items()],
+        "Doses": [[state, "gets", text] for state, text in description.doses],
+        "Events": [[f"when {condition}", "set", text] for condition, text in description.events],
         "Observations": [[one.column, "~", one.distribution] for one in description.observations],
         "Priors": [
             [u.name, "~", u.prior + ", in each experiment" * (u.per_experiment and description.labelled)]

@@ -57,6 +57,8 @@ def _legend(chart: Chart, width: int, shapes: list[Shape], labels: list[Label]) 
         if mark.kind == "band":
             corners = np.array([[x, y - 5], [x + 20, y - 5], [x + 20, y + 5], [x, y + 5]])
             shapes.append(Shape("area", corners, mark.colour, mark.opacity))
+        elif mark.kind in ("below", "above"):
+            shapes.append(_arrowhead(mark, np.array([x + 12, y - 3 * (1 if mark.kind == "below" else -1)])))
         elif mark.kind == "dots":
             shapes.append(Shape("dots", np.array([[x + 12, y]]), mark.colour, 1.0, 2.5))
         else:
@@ -118,7 +120,12 @@ def _shapes(mark: Mark, x: Axis, y: Axis, box: _Box) -> Iterator[Shape]:
     if mark.kind == "rule":
         ends = np.array([0.0, 1.0])
         across, up = (np.repeat(across, 2), ends) if len(across) else (ends, np.repeat(up, 2))
-    if mark.kind == "dots":
+    if mark.kind in ("below", "above"):
+        shown = np.isfinite(across + up)
+        yield from (
+            _arrowhead(mark, at) for at in np.unique(box.pixels(across[shown], up[shown]).round(), axis=0)
+        )
+    elif mark.kind == "dots":
         inside = (across >= 0) & (across <= 1) & (up >= 0) & (up <= 1)
         points, radius = box.pixels(across[inside], up[inside]), mark.width
         if len(points) > _CROWD:
@@ -140,6 +147,12 @@ def _shapes(mark: Mark, x: Axis, y: Axis, box: _Box) -> Iterator[Shape]:
             if len(at) < run.stop - run.start:
                 at, low = np.repeat(at, 2), np.column_stack([low, high]).ravel()
             yield Shape("line", box.pixels(at, low), mark.colour, mark.opacity, mark.width)
+
+
+def _arrowhead(mark: Mark, at: Floats) -> Shape:
+    """Its base is on the limit, and it points to where the value is."""
+    corners = np.array([[-4, 0], [4, 0], [0, 7 if mark.kind == "below" else -7], [-4, 0]])
+    return Shape("line", at + corners, mark.colour, mark.opacity, 1.2)
 
 
 def _runs(kept: np.ndarray) -> list[slice]:

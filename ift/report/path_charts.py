@@ -1,7 +1,7 @@
 """Charts over time: the fit, its residuals, and the error in the equations."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,9 +77,16 @@ def _log_values(marks: list[Mark]) -> bool:
 def measured_marks(inputs: Inputs, experiment: int, quantity: Quantity) -> list[Mark]:
     measured = inputs.measured[experiment]
     opacity = 0.85 if len(measured.times) < 300 else 0.3
+    kinds: dict[int, Any] = {
+        0: ("dots", "data"),
+        -1: ("below", "below a limit"),
+        1: ("above", "above a limit"),
+    }
     return [
-        Mark("dots", measured.times, measured.values[:, k], INK, "data", opacity=opacity, width=2.2)
+        Mark(kind, measured.times[rows], measured.values[rows, k], INK, label, opacity=opacity, width=2.2)
         for k in quantity.observations
+        for side, (kind, label) in kinds.items()
+        if (rows := (measured.sides[:, k] == side) & ~np.isnan(measured.values[:, k])).any()
     ]
 
 
@@ -126,7 +133,7 @@ def residuals(result: Fit, experiment: int) -> Floats:
     measured, bands = result.inputs.measured[experiment], result._prediction_bands[experiment]
     times = result.posterior.paths[experiment].times
     at = np.searchsorted(times, measured.times).clip(max=len(times) - 1)
-    gap = measured.values - bands.q50[at]
+    gap = np.where(measured.sides == 0, measured.values - bands.q50[at], np.nan)
     side = np.where(gap > 0, bands.q95[at] - bands.q50[at], bands.q50[at] - bands.q05[at]) / SDS_TO_Q95
     with np.errstate(all="ignore"):  # a count's quantiles may coincide
         return np.where(gap == 0, 0.0, gap / np.where(side > 0, side, bands.sd[at]))

@@ -1,8 +1,10 @@
 """What a saved run remembers of its model: names and texts, with nothing to compile or to execute."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from ift.arrays import Floats
 
@@ -38,6 +40,16 @@ class Measured:
 
     times: Floats  # (rows,)
     values: Floats  # (rows, observations); NaN where not measured
+    bounds: Floats | None = None  # where a value is censored, the other end of its interval; else NaN
+
+    @property
+    def sides(self) -> Floats:
+        """−1 where the true value is below the one given, 1 where it is above, and else 0."""
+        return (
+            np.zeros(self.values.shape)
+            if self.bounds is None
+            else np.nan_to_num(np.sign(self.bounds - self.values))
+        )
 
 
 @dataclass(frozen=True)
@@ -52,6 +64,8 @@ class Description:
     definitions: dict[str, str]
     constants: dict[str, float]
     data_notes: list[str]  # how the table was understood
+    doses: list[list[str]] = field(default_factory=list)  # a state, and its route
+    events: list[list[str]] = field(default_factory=list)  # a condition, and what it sets
 
     @property
     def labelled(self) -> bool:

@@ -4,6 +4,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -65,6 +66,8 @@ def write_draws(path: Path, inputs: Inputs, posterior: Posterior) -> None:
             )
         times = [measured.times for measured in inputs.measured]
         joined("observed_data", "time", times, names.observations, [m.values for m in inputs.measured])
+        if any(measured.sides.any() for measured in inputs.measured):
+            joined("censored_data", "time", times, names.observations, [m.bounds for m in inputs.measured])
         if windows := posterior.discrepancy:
             starts = [w.edges[:-1] for w in windows]
             group = joined("discrepancy", "start", starts, names.states, [w.values for w in windows])
@@ -169,6 +172,11 @@ def read_draws(path: Path, description: Description) -> tuple[dict[str, Any], tu
         measured = tuple(
             Measured(*one) for one in _read_joined(file["observed_data"], "time", names.observations)
         )
+        if "censored_data" in file:
+            bounds = _read_joined(file["censored_data"], "time", names.observations)
+            measured = tuple(
+                replace(one, bounds=ends) for one, (_, ends) in zip(measured, bounds, strict=True)
+            )
         return fields, measured, np.column_stack([file["prior"][name][0] for name in names.unknowns])
 
 

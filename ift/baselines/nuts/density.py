@@ -32,7 +32,7 @@ class Records(NamedTuple):
 def records_of(problem: Problem, *, reported: bool = False) -> Records:
     """With one step a leg."""
     placed = [(run, stops_of(problem, run, reported=reported)) for run in problem.experiments]
-    grid = stacked([grid_of(problem, run, stops) for run, stops in placed])
+    grid = stacked([grid_of(problem, run, stops, not reported) for run, stops in placed])
     return Records(problem.start_known, grid, (grid.legs[..., WIDTH] > 0).astype(int))
 
 
@@ -46,7 +46,7 @@ def potential(model: Model, records: Records, position: Array) -> Array:
             grid.readings, z[grid.stop], values
         ).sum()
 
-    values, log_prior = constrain(model, len(records.steps), position)
+    values, log_prior = constrain(model, records.first_known, position)
     total = log_prior + jax.lax.map(log_likelihood, (values, records)).sum()
     return jnp.where(jnp.isnan(total), jnp.inf, -total)
 
@@ -63,7 +63,7 @@ def evaluate(model: Model, records: Records, positions: Floats) -> tuple[Floats,
 
 @partial(jax.jit, static_argnums=0)
 def _steps_needed(model: Model, records: Records, position: Array, tolerance: Array) -> Array:
-    values, _ = constrain(model, len(records.steps), position)
+    values, _ = constrain(model, records.first_known, position)
     return jax.lax.map(
         lambda one: runge_kutta.steps_needed(model, one[0], one[1], one[2], tolerance),
         (values, records.first_known, records.grid.legs),
@@ -114,14 +114,23 @@ def paths_of(problem: Problem, records: Records, values: Floats) -> tuple[Paths,
     reported = records_of(problem, reported=True)
     paths = []
     for index, experiment in enumerate(problem.experiments):
-        legs = reported.grid.legs[index]
-        scored = stops_of(problem, experiment)
-        parent = np.clip(np.searchsorted(scored, legs[:, START], side="right") - 1, 0, len(scored) - 2)
-        steps = np.ceil(legs[:, WIDTH] / np.diff(scored)[parent] * records.steps[index, parent]).astype(int)
+        legs, timeline = reported.grid.legs[index], problem.timeline(experiment)
+        step = _step_at(records.grid.legs[index], records.steps[index], legs)
+        steps = np.ceil(legs[:, WIDTH] / step).astype(int)
         z = np.asarray(
             _solve_draws(problem.model, values[:, index], reported.first_known[index], legs, steps)
         )
-        times = problem.timeline(experiment).reported_times()
-        shown = np.searchsorted(stops_of(problem, experiment, reported=True), times)
+        times, stops = timeline.reported_times(), stops_of(problem, experiment, reported=True)
+        shown = timeline.itinerary(stops, False)[1][np.searchsorted(stops, times)]
         paths.append(Paths(times, problem.model.to_user(z[:, shown])))
     return tuple(paths)
+
+
+def _step_at(legs: Floats, steps: Ints, finer: Floats) -> Floats:
+    """The shortest step of the `legs` within which each finer leg lies. Those that repeat overlap others."""
+    step, middle = np.full(len(finer), np.inf), finer[:, START] + finer[:, WIDTH] / 2
+    order = np.argsort(middle)
+    for (start, width), count in zip(legs[steps > 0, :2], steps[steps > 0], strict=True):
+        inside = order[slice(*np.searchsorted(middle, [start, start + width], sorter=order))]
+        step[inside] = np.minimum(step[inside], width / count)
+    return np.minimum(step, np.where(finer[:, WIDTH] > 0, finer[:, WIDTH], 1.0))

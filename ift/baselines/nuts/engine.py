@@ -45,11 +45,13 @@ def fit_nuts(
     progress("NUTS: choosing the start and the step size", None)
     if start is None:
         # Imported late so that a run from a given start pays nothing for the search.
-        from ift.inference.search.first_fit import first_fit
+        from ift.inference.search.first_fit import best_values
 
-        start = first_fit(problem, seed, progress).values
+        start = best_values(problem, seed, progress)
         progress.announce(start)
-    frame, records = find_frame(model, density.records_of(problem), density.position_of(model, start))
+    frame, records = find_frame(
+        model, density.records_of(problem), density.position_of(model, start, problem.start_known)
+    )
     starts = plausible_points(model, records, frame, rng)
     probes = frame.positions(starts)
 
@@ -146,7 +148,7 @@ def _stand_in(
 
 
 def _posterior(problem: Problem, records: density.Records, positions: Floats, how_far: str) -> Posterior:
-    values = np.asarray(density.values_at(problem.model, len(problem.experiments), positions))
+    values = np.asarray(density.values_at(problem.model, problem.start_known, positions))
     path_draws = _evenly(len(values), PATH_DRAWS)
     return Posterior(
         method="nuts",

@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ift.inference.solver.crossing import cross_leg
+from ift.inference.solver.steppers import Slope
+from ift.inference.solver.stepping import Control, Lanes
 from ift.inference.timeline.legs import Leg
 from ift.model.model import Model
 
@@ -18,17 +21,20 @@ MOST_STEPS_A_LEG = 20_000
 # The method is stable while step × rate is below 2.8. Half of that leaves room for the posterior's tails,
 # where an unstable solution would be a wall that no comparison of draws can see.
 LARGEST_TURN = 1.4
+STEADY = 1e-8  # a relative change at which a state has settled, smoothly enough for NUTS
+MOST_STEPWISE = 50_000  # steps in a leg that repeats or has events
 
 
 def solve(model: Model, values: Array, first_known: Array, legs: Array, steps: Array) -> Array:
     """The path at every stop, before any dose there: (legs + 1, states)."""
 
-    def advance(z: Array, leg: tuple[Array, Array]) -> tuple[Array, Array]:
-        z = _cross(Leg(model, leg[0], values), z, leg[1])
-        return z, z
+    def advance(lanes: Lanes, leg: tuple[Array, Array]) -> tuple[Lanes, Array]:
+        lanes = _cross(Leg(model, leg[0], values), lanes, leg[1])
+        return lanes, lanes.z[:, 0]
 
     initial = model.initial(values, first_known)
-    return jnp.concatenate([initial[None], jax.lax.scan(advance, initial, (legs, steps))[1]])
+    later = jax.lax.scan(advance, Lanes.at(model, initial[:, None], jnp), (legs, steps))[1]
+    return jnp.concatenate([initial[None], later])
 
 
 def solve_with_sensitivities(
@@ -61,43 +67,55 @@ def steps_needed(model: Model, values: Array, first_known: Array, legs: Array, t
     The change is relative to the largest size that the state has had so far, or absolute for a log state.
     There are also enough steps to keep a fast mode stable after it has died away.
     """
-    logged = np.array([state.log for state in model.states])
 
-    def advance(carry: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], Array]:
-        (z, largest), leg = carry, Leg(model, row, values)
+    def advance(carry: tuple[Lanes, Array], row: Array) -> tuple[tuple[Lanes, Array], Array]:
+        (lanes, largest), leg = carry, Leg(model, row, values)
 
-        def attempt(previous: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def attempt(previous: tuple[Array, Lanes, Array]) -> tuple[Array, Lanes, Array]:
             steps = previous[0] + 1 + previous[0] // 3
-            coarse, fine = jax.lax.map(lambda count: _cross(leg, z, count), jnp.stack([steps, 2 * steps]))
-            size = jnp.where(logged, 1.0, jnp.maximum(largest, jnp.abs(fine)))
-            return steps, fine, jnp.all((jnp.abs(coarse - fine) <= tolerance * size) & jnp.isfinite(fine))
+            both = jax.lax.map(lambda count: _cross(leg, lanes, count), jnp.stack([steps, 2 * steps]))
+            coarse, fine = both.z[..., 0]
+            size = jnp.where(model.logged, 1.0, jnp.maximum(largest, jnp.abs(fine)))
+            close = jnp.all((jnp.abs(coarse - fine) <= tolerance * size) & jnp.isfinite(fine))
+            return steps, jax.tree.map(lambda part: part[1], both), close
 
         # A path that has already blown up is not worth refining.
-        steps, fine, _ = jax.lax.while_loop(
+        steps, after, _ = jax.lax.while_loop(
             lambda tried: ~tried[2] & (tried[0] < MOST_STEPS_A_LEG),
             attempt,
-            (jnp.zeros((), int), z, ~jnp.all(jnp.isfinite(z))),
+            (jnp.zeros((), int), lanes, ~jnp.all(jnp.isfinite(lanes.z))),
         )
-        jacobian = jax.jacfwd(leg.rate, 1)(leg.width, fine)
+        jacobian = jax.jacfwd(leg.rate, 1)(leg.width, fine := after.z[:, 0])
         stable = jnp.nan_to_num(leg.width * _spectral_radius(jacobian) / LARGEST_TURN, posinf=0.0)
         steps = jnp.maximum(steps, jnp.ceil(jnp.minimum(stable, MOST_STEPS_A_LEG)).astype(int))
-        return (fine, jnp.maximum(largest, jnp.abs(fine))), jnp.where(leg.width > 0, steps, 0)
+        return (after, jnp.maximum(largest, jnp.abs(fine))), jnp.where(leg.width > 0, steps, 0)
 
     initial = model.initial(values, first_known)
-    return jax.lax.scan(advance, (initial, jnp.abs(initial)), legs)[1]
+    return jax.lax.scan(advance, (Lanes.at(model, initial[:, None], jnp), jnp.abs(initial)), legs)[1]
 
 
-def _cross(leg: Leg, z: Array, steps: Array) -> Array:
-    h = leg.width / jnp.maximum(steps, 1)
+def _classical(slope: Slope, elapsed: Array, z: Array, h: Array) -> tuple[Array, Array]:
+    """With no estimate of its error."""
+    k1 = slope(elapsed, z)
+    k2 = slope(elapsed + h / 2, z + h[None] / 2 * k1)
+    k3 = slope(elapsed + h / 2, z + h[None] / 2 * k2)
+    k4 = slope(elapsed + h, z + h[None] * k3)
+    return z + h[None] / 6 * (k1 + 2 * (k2 + k3) + k4), jnp.zeros_like(z)
+
+
+def _cross(leg: Leg, lanes: Lanes, steps: Array) -> Lanes:
+    """One lane. Corners that depend on the draw are found as the adaptive solver finds them."""
+    h, model = leg.width / jnp.maximum(steps, 1), leg.model
+    if model.stepwise:
+        control = Control(_classical, model.logged[:, None], STEADY, MOST_STEPWISE, h * (1 + 1e-9))
+        return cross_leg(
+            model, control, lanes._replace(steps_taken=jnp.zeros(1)), leg.row, leg.values[:, None], None
+        )
 
     def step(index: Array, z: Array) -> Array:
-        k1 = leg.rate(index * h, z)
-        k2 = leg.rate((index + 0.5) * h, z + h / 2 * k1)
-        k3 = leg.rate((index + 0.5) * h, z + h / 2 * k2)
-        k4 = leg.rate((index + 1) * h, z + h * k3)
-        return z + h / 6 * (k1 + 2 * (k2 + k3) + k4)
+        return _classical(leg.rate, index * h, z, h)[0]
 
-    return jax.lax.fori_loop(0, steps, step, leg.enter(z))
+    return lanes._replace(z=jax.lax.fori_loop(0, steps, step, leg.enter(lanes.z[:, 0]))[:, None])
 
 
 def _spectral_radius(matrix: Array) -> Array:

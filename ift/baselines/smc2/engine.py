@@ -9,6 +9,7 @@ from ift.baselines.grid import grid_of, stops_of
 from ift.baselines.ranges import require_at_least, require_between
 from ift.baselines.smc2 import euler_step
 from ift.baselines.smc2.particle_filter import Schedule
+from ift.data.demands import adapted
 from ift.errors import InputError
 from ift.inference.hooks import Progress, cut_short_warning, silent
 from ift.inference.posterior import Paths, Posterior
@@ -42,6 +43,8 @@ def check_supported(problem: Problem, settings: Smc2, schedule: BetaSchedule) ->
             f"baseline=smc2 filters one record, but `experiment` splits the data into "
             f"{len(problem.experiments)}. Use baseline=nuts."
         )
+    if feature := problem.model.stepwise:
+        raise InputError(f"baseline=smc2 cannot follow {feature}. Use baseline=nuts.")
     if schedule.beta == np.inf:
         raise InputError("baseline=smc2 cannot take beta=inf, which has no diffusion. Use baseline=nuts.")
     if not problem.model.unknowns:
@@ -59,7 +62,10 @@ def fit_smc2(
 ) -> Posterior:
     from ift.baselines.smc2.sampler import BatchedSmc2, diffusion_of, steps_of
 
-    model, (experiment,) = _with_hinted_priors(problem.model), problem.experiments
+    model, (experiment,) = (
+        adapted(_with_hinted_priors(problem.model), problem.experiments),
+        problem.experiments,
+    )
     rng = np.random.default_rng(seed)
     progress("SMC²: choosing the step", None)
     step = settings.step or _default_step(problem, seed, progress)

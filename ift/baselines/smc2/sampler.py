@@ -117,7 +117,8 @@ class BatchedSmc2(SMC2):  # type: ignore[misc]
         self.plan, self.diffusion, self.rng = schedule, diffusion, rng
 
     def _M0(self, N: int) -> ThetaParticles:
-        unknowns = self.equations.unconstrain(self.equations.sample_prior(self.rng, N, 1)[:, 0])
+        unknowns = self.equations.sample_prior(self.rng, N, 1, self.first_known)[:, 0]
+        unknowns = self.equations.unconstrain(unknowns, self.first_known)
         theta = np.column_stack([unknowns, self.rng.standard_normal((N, self.diffusion.free))])
         particles = ThetaParticles(theta=theta)
         self.current_target(-1)(particles)
@@ -204,5 +205,5 @@ def _seeded_globally(rng: np.random.Generator) -> Iterator[None]:
 
 @partial(jax.jit, static_argnums=0)
 def _begin(model: Model, free: jax.Array, first_known: jax.Array) -> tuple[Any, Any, Any]:
-    values, log_prior = jax.vmap(model.constrain)(free)
+    values, log_prior = jax.vmap(model.constrain, (0, None))(free, first_known)
     return values, log_prior.sum(axis=1), jax.vmap(model.initial, (0, None))(values, first_known)

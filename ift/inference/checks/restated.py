@@ -43,7 +43,11 @@ def without_restated_starts(problem: Problem, schedule: BetaSchedule) -> tuple[P
 @np.errstate(all="ignore")
 def _restated(model: Model, run: Experiment) -> Bools:
     mask = np.zeros(run.measured.shape, bool)
-    if run.times[0] > run.start or all(state.initial_index is not None for state in model.states):
+    if (
+        run.times[0] > run.start
+        or model.settles
+        or all(state.initial_index is not None for state in model.states)
+    ):
         return mask
     values, known = _trial_values(model), run.known(run.times[:1])[0]
     initial = np.broadcast_arrays(
@@ -56,7 +60,12 @@ def _restated(model: Model, run: Experiment) -> Bools:
             arguments = np.array(np.broadcast_arrays(values[0], *one.arguments.in_numpy(scope))[1:])
             centred = np.broadcast_arrays(*one.family.recentre(float(run.measured[row, column]), *arguments))
             exact = np.allclose(centred, arguments, rtol=1e-12, atol=0)
-            mask[row, column] = exact and np.ptp(arguments, axis=1).any() and not one.family.discrete
+            mask[row, column] = (
+                np.isnan(run.bounds[row, column])
+                and exact
+                and np.ptp(arguments, axis=1).any()
+                and not one.family.discrete
+            )
     return mask
 
 

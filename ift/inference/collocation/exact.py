@@ -49,12 +49,16 @@ def laplace_error(
         return np.inf
     if (glance := float(errors(*GLANCE).std())) < NEGLIGIBLE:
         return glance
-    measured = errors(*MEASURE)
-    measured = measured[np.isfinite(measured).all(axis=1)]
-    if len(measured) < max(len(modes.path) / 2, 2):
+    return shared_spread(errors(*MEASURE))
+
+
+def shared_spread(estimates: Floats) -> float:
+    """The sd over draws of an error, from independent estimates (draws, groups); inf if most are missing."""
+    sound = estimates[np.isfinite(estimates).all(axis=1)]
+    if len(sound) < max(len(estimates) / 2, 2):
         return np.inf
     # Groups share the true error but not their noise, so only products of different groups are kept.
-    covariance = np.cov(measured.T)
+    covariance = np.cov(sound.T)
     return float(np.sqrt(max(covariance[~np.eye(len(covariance), dtype=bool)].mean(), 0.0)))
 
 

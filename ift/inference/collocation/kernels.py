@@ -113,7 +113,7 @@ class RowKernels:
 
     def __init__(self, model: Model) -> None:
         self.model, self.likelihood, subject = model, likelihood_of(model), (model.signature,)
-        states, unknowns, centre = len(model.states), len(model.unknowns), (len(model.observations),)
+        states, unknowns, centre = model.size, len(model.unknowns), (len(model.observations),)
         shapes = [(states,), (unknowns,), (reading_size(model),)]
         self.path = Kernel(subject, self.of_path, shapes, states**2, 1024)
         self.joint = Kernel(subject, self._joint, [*shapes, centre], (states + unknowns) ** 2, 256)
@@ -142,7 +142,7 @@ class UnknownKernels:
 
     def _plain(self, u: Array, known: Array) -> tuple[Array, Array, Array]:
         """The values, the first knot, and each unknown's log prior."""
-        values, log_prior = self.model.constrain(u)
+        values, log_prior = self.model.constrain(u, known)
         return values, self.model.initial(values, known), log_prior
 
     def _joint(self, u: Array, known: Array) -> tuple[Array, ...]:
@@ -150,7 +150,7 @@ class UnknownKernels:
         share = np.where(np.arange(len(u)) < self.model.shared, 1.0, 0.0)
 
         def halves(u: Array) -> Array:
-            log_prior = self.model.constrain(u)[1]
+            log_prior = self.model.constrain(u, known)[1]
             return jnp.stack([jnp.sum(share * log_prior), jnp.sum((1 - share) * log_prior)])
 
         return *self._plain(u, known), *jax.jacfwd(self._plain)(u, known), jax.jacfwd(jax.jacfwd(halves))(u)

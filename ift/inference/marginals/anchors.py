@@ -1,6 +1,6 @@
 """Solved points, from which the inner solves of nearby points start."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Anchor(NamedTuple):
         )
 
 
-def nearest(anchors: tuple[Anchor, ...], x: Floats) -> Ints:
+def nearest(anchors: tuple[Any, ...], x: Floats) -> Ints:
     return np.argmin([(((x - anchor.x) / anchor.widths) ** 2).sum(axis=1) for anchor in anchors], axis=0)
 
 

@@ -6,18 +6,18 @@ the noise tends to zero. One Gaussian at the peak sees neither.
 """
 
 import itertools
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import ndtri
 
 from ift.arrays import Bools, Floats
 from ift.inference.hooks import Progress
+from ift.inference.marginals import Marginal
 from ift.inference.marginals.coordinates import Coordinates
-from ift.inference.marginals.laplace import LaplaceMarginal
 from ift.inference.numerics.arrow import Arrow
 from ift.inference.sampling import Gaussian
 from ift.inference.sampling.climb import climb
-from ift.inference.search.modes import Mode
 
 SLICES_A_DECADE = 2
 NOISE_STEP, NOISE_STEPS = 0.8, 3  # in the log of a noise parameter
@@ -27,12 +27,34 @@ PLATEAU = 0.9  # where β's coordinate enters the top fifth of its prior
 STATE_STEPS = ((0.25, 0.15), (1.0, 0.5))  # places on the way there, and their widths, as shares of it
 
 
-def beta_slices(
-    density: LaplaceMarginal, peaks: list[Gaussian], rungs: list[Mode], covariances: list[Arrow]
-) -> list[Gaussian]:
-    """`rungs` rise in β, and lead to all the `peaks`."""
+class Rung(NamedTuple):
+    beta: float
+    evidence: float
+    u: Floats
+    covariance: Arrow
+
+
+AnyMarginal = TypeVar("AnyMarginal", bound=Marginal)
+
+
+def with_slices(
+    density: AnyMarginal, peaks: list[Gaussian], rungs: list[Rung], moving: Bools, progress: Progress
+) -> tuple[AnyMarginal, list[Gaussian]]:
+    """One peak with slices, where there can be. `rungs` rise in β and lead to all the peaks, or are none."""
+    if density.coordinates.beta_prior.count == 1 and rungs:
+        slices = beta_slices(density, peaks, rungs)
+        density = density.near(np.stack([part.centre for part in slices[:: max(len(slices) // 4, 1)]]))
+    elif density.coordinates.beta_prior.count > 1 and len(peaks) == 1:
+        slices = state_slices(density, peaks[0], moving, progress)
+        density = density.near(np.stack([part.centre for part in slices]))
+    else:
+        return density, peaks
+    return density, [peaks[0]._replace(slices=tuple(slices))]
+
+
+def beta_slices(density: Marginal, peaks: list[Gaussian], rungs: list[Rung]) -> list[Gaussian]:
     coordinates = density.coordinates
-    along = _along_beta(coordinates, rungs, covariances)
+    along = _along_beta(coordinates, rungs)
     along = _weighed(density, along)
     heaviest = max(part.log_mass for part in [*peaks, *along])
     heavy = [index for index, part in enumerate(along) if part.log_mass > heaviest - LIGHTEST]
@@ -44,9 +66,7 @@ def beta_slices(
     return [part for part in parts[:MOST_SLICES] if part.log_mass > parts[0].log_mass - LIGHTEST]
 
 
-def state_slices(
-    density: LaplaceMarginal, peak: Gaussian, moving: Bools, progress: Progress
-) -> list[Gaussian]:
+def state_slices(density: Marginal, peak: Gaussian, moving: Bools, progress: Progress) -> list[Gaussian]:
     """With one β a state: the peak, and the way up to each state's plateau, where its equation is exact."""
     betas, parts = density.coordinates.betas, [peak]
     for index in range(betas.start, betas.stop):
@@ -63,7 +83,7 @@ def state_slices(
     return parts
 
 
-def _weighed(density: LaplaceMarginal, parts: list[Gaussian]) -> list[Gaussian]:
+def _weighed(density: Marginal, parts: list[Gaussian]) -> list[Gaussian]:
     if not parts:
         return []
     heights = density.score(np.stack([part.centre for part in parts])).total
@@ -82,7 +102,7 @@ def _with_width(covariance: Arrow, index: int, width: float) -> Arrow:
     )
 
 
-def _along_beta(coordinates: Coordinates, rungs: list[Mode], covariances: list[Arrow]) -> list[Gaussian]:
+def _along_beta(coordinates: Coordinates, rungs: list[Rung]) -> list[Gaussian]:
     prior = coordinates.beta_prior
     decades = np.log10(prior.upper / prior.lower)
     edges = np.linspace(0, 1, round(SLICES_A_DECADE * decades) + 1)
@@ -95,7 +115,7 @@ def _along_beta(coordinates: Coordinates, rungs: list[Mode], covariances: list[A
         pair = [int(below), min(int(below) + 1, len(rungs) - 1)]
         if evidence[pair].max() > evidence.max() - 4 * LIGHTEST:
             u = (1 - share) * rungs[pair[0]].u + share * rungs[pair[1]].u
-            covariance = _with_width(covariances[pair[share > 0.6]], coordinates.betas.start, width)
+            covariance = _with_width(rungs[pair[share > 0.6]].covariance, coordinates.betas.start, width)
             slices.append(Gaussian(coordinates.pack(u, ndtri([middle])), covariance, 0.0))
     return slices
 

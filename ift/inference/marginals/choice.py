@@ -14,6 +14,7 @@ from ift.inference.marginals.solved_peaks import solved_peaks
 from ift.inference.marginals.tuning import MARGINAL
 from ift.inference.sampling import Gaussian
 from ift.inference.search.modes import Found
+from ift.inference.search.scales import RecordScales
 from ift.settings.beta import LEARNED, BetaSchedule
 
 
@@ -28,9 +29,7 @@ def marginal_for(
     """The marginal, and its peaks with the heaviest first."""
     if schedule.name in LEARNED:
         information = max(mode.information for mode in found.best(True)[0].rungs)
-        # From a drift of one scale between measurements, to one that no data could see.
-        lower, count = found.record.gap / 2, len(found.scales) if schedule.name == "learned_per_state" else 1
-        prior = BetaPrior(lower, max(found.record.rigid_beta(information), 1e5 * lower), count)
+        prior = learned_prior(schedule, found.record, information, len(found.scales))
         return laplace_peaks(found, prior, partition, most_knots, rng, progress)
     last = BetaPrior(*[found.rivals()[0].beta] * 2)  # type: ignore[arg-type]
     solvable = schedule.beta == math.inf and found.mesh.element.collocates
@@ -43,6 +42,12 @@ def marginal_for(
             if _bend(*integrated, rng) < bend / 10:
                 return integrated
     return solved
+
+
+def learned_prior(schedule: BetaSchedule, record: RecordScales, information: float, states: int) -> BetaPrior:
+    """From a drift of one scale between measurements, to one that no data could see."""
+    lower, count = record.gap / 2, states if schedule.name == "learned_per_state" else 1
+    return BetaPrior(lower, max(record.rigid_beta(information), 1e5 * lower), count)
 
 
 def _bend(marginal: Marginal, peaks: list[Gaussian], rng: np.random.Generator) -> float:

@@ -3,10 +3,19 @@
 import numpy as np
 
 from ift.arrays import Floats
+from ift.data.experiment import Experiment
 from ift.inference.collocation.kernels import element_kernels
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.system import Point, on_elements
 from ift.inference.marginals.tuning import MARGINAL
+
+
+def window_edges(run: Experiment) -> Floats:
+    measured = np.union1d(run.times, run.start)
+    measured = measured[np.append(True, np.diff(measured) > 1e-8 * np.ptp(measured))]
+    return measured[
+        np.unique(np.linspace(0, len(measured) - 1, MARGINAL.most_windows + 1).round().astype(int))
+    ]
 
 
 class Windows:
@@ -18,10 +27,7 @@ class Windows:
         owner = np.repeat(mesh.experiment[mesh.active], times.shape[1])
         self.edges, firsts = [], []
         for index, run in enumerate(mesh.problem.experiments):
-            measured = np.union1d(run.times, run.start)
-            edges = measured[
-                np.unique(np.linspace(0, len(measured) - 1, MARGINAL.most_windows + 1).round().astype(int))
-            ]
+            edges = window_edges(run)
             own = np.flatnonzero(owner == index)
             first, kept = np.unique(np.searchsorted(times.ravel()[own], edges[:-1]), return_index=True)
             inside = first < len(own)

@@ -62,6 +62,6 @@ def _prior_energy(
     moved = np.tile(values, (3, len(z), 1, 1))
     z = z + np.array([0, 1, -1])[:, None, None] * nudge
     moved[..., unknown] = np.exp(z) if model.states[state].log else z
-    u = model.unconstrain(moved)
+    u = model.unconstrain(moved, problem.start_known)
     log_prior = unknown_kernels(model).plain(u.shape[1:3], u[0], problem.start_known)[2]
     return -log_prior[..., unknown] - np.log(np.abs(u[1] - u[2])[..., unknown])

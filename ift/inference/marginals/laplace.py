@@ -255,10 +255,13 @@ class LaplaceMarginal:
         found = {"knots": len(self.mesh), "laplace_error": error}
         if self.coordinates.beta_prior.count and len(modes.path):
             # The search's best rung may be a decade of β away, and have the noise held at a guess.
-            _, *terms = on_rows(
+            _, pull, curvature = on_rows(
                 row_kernels(self.mesh.problem.model).path, self.mesh, modes.path, modes.values
             )
-            each = [pull_correlation(*one, self.mesh.rows.experiment) for one in zip(*terms, strict=True)]
+            each = [
+                pull_correlation(*one, self.mesh.rows.experiment)
+                for one in zip(pull, np.einsum("brii->bri", curvature), strict=True)
+            ]
             found["error_correlation"] = float(np.median(each))
         return found
 

@@ -12,7 +12,7 @@ from ift.arrays import Bools
 from ift.errors import InferenceError
 from ift.inference.hooks import Progress
 from ift.inference.marginals.anchors import Anchor
-from ift.inference.marginals.beta_slices import LIGHTEST, beta_slices, state_slices
+from ift.inference.marginals.beta_slices import LIGHTEST, Rung, with_slices
 from ift.inference.marginals.coordinates import BetaPrior, Coordinates
 from ift.inference.marginals.initial_states import start_prior
 from ift.inference.marginals.laplace import LaplaceMarginal
@@ -61,16 +61,9 @@ def laplace_peaks(
     density, peaks = replace(density, anchors=tuple(a for _, a in reached)), [peak for peak, _ in reached]
     if progress.expired():
         return density, peaks
-    if beta_prior.count == 1 and all(seed in ladder for seed in seeds):
-        slices = beta_slices(
-            density, peaks, ladder, [coordinates.covariance(m, found.scales) for m in ladder]
-        )
-        density = density.near(np.stack([part.centre for part in slices[:: max(len(slices) // 4, 1)]]))
-        peaks = [peaks[0]._replace(slices=tuple(slices))]
-    if beta_prior.count > 1 and len(peaks) == 1:
-        slices = state_slices(density, peaks[0], moving, progress)
-        density = density.near(np.stack([part.centre for part in slices]))
-        peaks = [peaks[0]._replace(slices=tuple(slices))]
+    joined = ladder if beta_prior.count == 1 and all(seed in ladder for seed in seeds) else []
+    rungs = [Rung(m.beta, m.evidence, m.u, coordinates.covariance(m, found.scales)) for m in joined]
+    density, peaks = with_slices(density, peaks, rungs, moving, progress)
     parts = peaks[0].slices or peaks
     return density.trusting(np.vstack([part.draw(rng, -(-32 // len(parts))) for part in parts])[:32]), peaks
 

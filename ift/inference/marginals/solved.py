@@ -66,7 +66,7 @@ class SolvedMarginal:
 
     def score(self, x: Floats) -> Scores:
         def part(rows: slice) -> Scores:
-            (terms, solutions), states = self.solve(x[rows]), len(self.coordinates.model.states)
+            (terms, solutions), states = self.solve(x[rows]), self.coordinates.model.size
             steps = np.sum([solution.waited + MARGINAL.call_elements for solution in solutions], axis=0)
             work = MARGINAL.state_seconds * steps * (states + 2) * (1 + self.stiff * states / 2)
             return Scores(terms, np.zeros((*terms[:, 1:].shape, 0)), np.isnan(terms).any(axis=1), work)
@@ -109,5 +109,5 @@ class SolvedMarginal:
         problem, (values, start, _), paths = self.coordinates.problem, self.coordinates.constrain(draws.x), []
         for index, (run, when) in enumerate(zip(problem.experiments, times, strict=True)):
             solved = self._solve(Flow(problem, run, when), values[chosen, index], start[chosen, index], True)
-            paths.append(np.concatenate([start[chosen, index, None], solved.paths], axis=1))
+            paths.append(solved.whole)
         return Realisation(values, paths)

@@ -22,6 +22,8 @@ from ift.inference.numerics.newton import Quadratic, minimise
 from ift.inference.sampling import Gaussian
 from ift.inference.search.descent import Options, descend
 from ift.inference.search.modes import Found, Mode
+from ift.inference.search.scales import RecordScales
+from ift.inference.search.shooting import Shots, most_steps
 from ift.inference.search.tuning import SEARCH
 
 
@@ -31,19 +33,16 @@ def solved_peaks(
     """None where no solution from the initial state fits as the best mode does: under chaos."""
     problem, (best, *rivals) = found.mesh.problem, found.rivals()
     coordinates = Coordinates(problem, BetaPrior(np.inf, np.inf), np.ones(best.u.shape[1], bool), best.u)
-    most_steps = MARGINAL.steps_an_element * len(found.mesh) + MARGINAL.spare_steps
+    allowed = MARGINAL.steps_an_element * len(found.mesh) + MARGINAL.spare_steps
     marginal = SolvedMarginal(
-        coordinates, MARGINAL.step_error * found.record.tolerance(best.information), most_steps
+        coordinates, MARGINAL.step_error * found.record.tolerance(best.information), allowed
     )
-
-    def steps(x: Floats) -> float:
-        return float(np.sum([solution.steps for solution in marginal.solve(x)[1]], axis=0).max())
 
     def climbed(mode: Mode) -> tuple[Gaussian, float]:
         x = coordinates.pack(mode.u, np.zeros(0))
         return shoot(marginal, mode.mesh, x, coordinates.covariance(mode, found.scales), progress)
 
-    if steps(coordinates.pack(best.u, np.zeros(0))[None]) >= most_steps:
+    if _steps(marginal, coordinates.pack(best.u, np.zeros(0))[None]) >= allowed:
         marginal = replace(marginal, stiff=True, tolerance=10 * marginal.tolerance)
     (peak, energy), gap = climbed(best), np.inf
     while not energy < best.energy + MARGINAL.agreement:
@@ -58,12 +57,40 @@ def solved_peaks(
             _sharpened(best, found.scales),
         )
         peak, energy = climbed(best)
+    return _ready(marginal, [peak, *(climbed(mode)[0] for mode in rivals)])
+
+
+def peaks_of_shots(shots: Shots, record: RecordScales) -> tuple[SolvedMarginal, list[Gaussian]]:
+    shooter, best, peaks = shots.shooter, shots.modes[0], []
+    coordinates = Coordinates(
+        shooter.problem, BetaPrior(np.inf, np.inf), np.ones(best.u.shape[1], bool), best.u
+    )
+    for shot in shots.modes:
+        covariance = Arrow.from_precision(coordinates.with_spreads_held(shot.blocks), coordinates.shared)
+        peaks.append(
+            Gaussian(
+                coordinates.pack(shot.u, np.zeros(0)),
+                covariance,
+                float(covariance.log_volume() - shot.energy),
+            )
+        )
+    tolerance = MARGINAL.step_error * record.tolerance(shots.information)
+    steps = 10 * max(map(most_steps, shooter.flows))
+    return _ready(SolvedMarginal(coordinates, tolerance, steps, stiff=shooter.stiff), peaks)
+
+
+def _ready(marginal: SolvedMarginal, found: list[Gaussian]) -> tuple[SolvedMarginal, list[Gaussian]]:
+    """With the steps that the peaks need; and those that are distinct, and not far lighter than the first."""
     peaks: list[Gaussian] = []
-    for one in sorted([peak, *(climbed(mode)[0] for mode in rivals)], key=lambda one: -one.log_mass):
-        if one.log_mass > peak.log_mass - SEARCH.rival_margin and not any(map(one.overlaps, peaks)):
+    for one in sorted(found, key=lambda one: -one.log_mass):
+        if one.log_mass > found[0].log_mass - SEARCH.rival_margin and not any(map(one.overlaps, peaks)):
             peaks.append(one)
-    taken = steps(np.stack([one.centre for one in peaks]))
+    taken = _steps(marginal, np.stack([one.centre for one in peaks]))
     return replace(marginal, most_steps=1000 + 10 * taken, usual_steps=20 + 2 * taken), peaks
+
+
+def _steps(marginal: SolvedMarginal, x: Floats) -> float:
+    return float(np.max([solution.steps for solution in marginal.solve(x)[1]]))
 
 
 def _sharpened(mode: Mode, scales: Floats) -> Mode:

@@ -35,10 +35,10 @@ def _conditional(model: Model) -> Kernel:
     """From u, and the likelihood's gradient and curvature there, to the own unknowns' centre and root."""
     shared, own = model.shared, len(model.unknowns) - model.shared
 
-    def conditional(u: Array, pull: Array, curvature: Array) -> tuple[Array, Array]:
+    def conditional(u: Array, pull: Array, curvature: Array, known: Array) -> tuple[Array, Array]:
         def slope(mine: Array) -> tuple[Array, Array]:
             prior = jax.jacfwd(
-                lambda mine: model.constrain(jnp.concatenate([u[:shared], mine]))[1][shared:].sum()
+                lambda mine: model.constrain(jnp.concatenate([u[:shared], mine]), known)[1][shared:].sum()
             )
             return (pull + (curvature * (mine - u[shared:])[None]).sum(axis=1) - prior(mine),) * 2
 
@@ -51,7 +51,13 @@ def _conditional(model: Model) -> Kernel:
         centre, covariance = jax.lax.fori_loop(0, PRIOR_STEPS, step, (u[shared:], jnp.zeros((own, own, 1))))
         return centre, cholesky(covariance)[..., 0]
 
-    return Kernel((model.signature,), conditional, [(shared + own,), (own,), (own, own)], 4 * own**2, 512)
+    return Kernel(
+        (model.signature,),
+        conditional,
+        [(shared + own,), (own,), (own, own), (model.known_size,)],
+        4 * own**2,
+        512,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +90,9 @@ class Standardised:
         cross, curvature = np.split(curvature, [coordinates.model.shared], axis=3)
         u = coordinates.unconstrained(self.peak.centre + np.pad(gap, ((0, 0), (0, y.shape[1] - count))))
         pull = pull + (cross * gap[:, None, None, : cross.shape[3]]).sum(axis=3)
-        centre, root = _conditional(coordinates.model)(u.shape[:2], u, pull, curvature)
+        centre, root = _conditional(coordinates.model)(
+            u.shape[:2], u, pull, curvature, coordinates.problem.start_known
+        )
         return centre, root
 
     def points(self, y: Floats) -> tuple[Floats, Floats]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class MarginalTuning:
+    beta_width: float = 0.2  # of the coordinate of β, as a first guess
     most_peaks: int = 6  # each costs a climb, and a proposal has no more components
     most_anchors: int = 24  # each holds a path for every coordinate
     anchor_spacing: float = 0.7  # standard deviations within which an anchor's linear response serves

@@ -153,7 +153,7 @@ def _predictive_ranks(
     )
     below, ties = (np.sum(compare(simulated, experiment.measured), axis=0) for compare in (np.less, np.equal))
     ranks = (below + rng.uniform(0.01, 0.99, below.shape) * (ties + 1)) / (len(simulated) + 1)
-    return np.where(np.isnan(experiment.measured), np.nan, ranks)
+    return np.where(np.isnan(experiment.measured) | ~np.isnan(experiment.bounds), np.nan, ranks)
 
 
 @partial(jax.jit, static_argnums=0)

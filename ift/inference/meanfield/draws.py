@@ -29,7 +29,7 @@ def _starts(model: Model, table: Table, values: Array) -> tuple[Array, Array]:
 
 def to_values(problem: Problem, vectors: Floats) -> Floats:
     """The guide's vectors (n, all unknowns) as values (n, experiments, unknowns)."""
-    return np.asarray(values_at(problem.model, len(problem.experiments), vectors))
+    return np.asarray(values_at(problem.model, problem.start_known, vectors))
 
 
 def draw_values(problem: Problem, guide: UnknownsGuide, count: int, rng: np.random.Generator) -> Floats:

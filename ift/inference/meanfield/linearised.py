@@ -121,7 +121,7 @@ def _eliminate(form: Floats, count: int) -> Floats:
 @partial(jax.jit, static_argnums=0)
 def _terms(model: Model, table: Table, free: Array, u: Array) -> Terms:
     def values_of(u: Array) -> Array:
-        return model.constrain(u)[0]
+        return model.constrain(u, table.start_known)[0]
 
     def field(z: Array, u: Array, time: Array, known: Array) -> tuple[Array, Array]:
         rates = model.field(time, z * table.scales, values_of(u), known) / table.scales
@@ -134,7 +134,7 @@ def _terms(model: Model, table: Table, free: Array, u: Array) -> Terms:
         return likelihood_of(model).quadratic(reading, place, jnp.concatenate([z, u]))
 
     def prior_parts(u: Array) -> Array:
-        log_prior = model.constrain(u)[1]
+        log_prior = model.constrain(u, table.start_known)[1]
         return -jnp.stack([jnp.sum(log_prior[: model.shared]), jnp.sum(log_prior[model.shared :])])
 
     values, nodes, rows = values_of(u), table.nodes, table.rows

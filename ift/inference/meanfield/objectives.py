@@ -18,7 +18,7 @@ from ift.model.model import Model
 
 def draw_unknowns(model: Model, tables: Table, guides: Guides, noise: Array) -> tuple[Array, Array]:
     """λ = g_ψ(η) in the user's units, (experiments, unknowns), and its log prior density."""
-    return constrain(model, len(tables.span), guides.unknowns.draw(model, noise))
+    return constrain(model, tables.start_known, guides.unknowns.draw(model, noise))
 
 
 def total_energy(model: Model, tables: Table, free: Array, values: Array, nodes: Points) -> Array:

@@ -40,7 +40,7 @@ def corners(problem: Problem, experiment: Experiment) -> Floats:
         if series.interpolation == "previous"
     ]
     times = np.unique(
-        np.concatenate([problem.model.breaks, experiment.breaks, experiment.dose_times, *changes])
+        np.concatenate([problem.model.breaks, experiment.breaks, experiment.dosing.times, *changes])
     )
     inside = times[(times > experiment.start) & (times < experiment.end)]
     return (inside - experiment.start) / (experiment.end - experiment.start)
@@ -108,12 +108,14 @@ def resolve_guide(problem: Problem, guide: MeanField) -> MeanField:
 
 def resolve(problem: Problem, guide: MeanField, basis: Basis, optimizer: Adam) -> tuple[MeanField, Basis]:
     """Check all that both algorithms need, and settle what is open."""
+    if feature := problem.model.stepwise or (problem.model.demands.infusions and "infusions"):
+        raise InputError(f"guide=meanfield and baseline=bpinn cannot follow {feature}. Use guide=structured.")
     settled = resolve_guide(problem, guide), resolve_basis(problem, basis)
     for key in ("learning_rate", "final_learning_rate"):
         require_between(f"optimizer.{key}", getattr(optimizer, key), 1e-12, 1e3)
     for experiment in problem.experiments:
-        during = (experiment.dose_times > experiment.start) & (experiment.dose_times < experiment.end)
-        for state, amounts in zip(problem.model.states, experiment.dose_amounts[during].T, strict=True):
+        during = (experiment.dosing.times > experiment.start) & (experiment.dosing.times < experiment.end)
+        for state, amounts in zip(problem.model.states, experiment.dosing.amounts[during].T, strict=True):
             if state.log and amounts.any():
                 raise InputError(
                     f"doses: guide=meanfield and baseline=bpinn cannot add a dose to the log state "

@@ -49,7 +49,7 @@ def fitted_start(problem: Problem, basis: Basis, seed: int, progress: Progress =
     tables = tabulate(problem, basis, fit.scales, origin)
     fitted = enumerate(zip(fit.times, fit.paths, strict=True))
     mean = np.stack([project(problem, index, basis, tables, *path) for index, path in fitted])
-    centre = position_of(model, fit.values)
+    centre = position_of(model, fit.values, problem.start_known)
     unknowns = UnknownsGuide(centre, np.full_like(centre, NARROW_RAW_SD), np.zeros((model.shared,) * 2))
     return Start(tables, PathGuide(mean, np.full_like(mean, FITTED_RAW_SD)), unknowns)
 

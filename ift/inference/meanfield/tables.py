@@ -54,9 +54,9 @@ class Table(NamedTuple):
 def points_at(problem: Problem, experiment: Experiment, basis: Basis, times: Floats) -> Points:
     span = experiment.end - experiment.start
     values, slopes = pinned_design(basis, (times - experiment.start) / span, corners(problem, experiment))
-    later = experiment.dose_times > experiment.start
-    totals = np.cumsum(np.pad(experiment.dose_amounts[later], ((1, 0), (0, 0))), axis=0)
-    dosed = totals[np.searchsorted(experiment.dose_times[later], times, side="left")]
+    later = experiment.dosing.times > experiment.start
+    totals = np.cumsum(np.pad(experiment.dosing.amounts[later], ((1, 0), (0, 0))), axis=0)
+    dosed = totals[np.searchsorted(experiment.dosing.times[later], times, side="left")]
     return Points(times, values, slopes / span, dosed, experiment.known(times))
 
 
@@ -81,7 +81,7 @@ def tabulate(problem: Problem, basis: Basis, scales: Floats, origin: Floats) -> 
             row_count=len(experiment.times),
             span=span,
             start_known=experiment.known(start)[0],
-            start_dose=experiment.doses_at(start)[0],
+            start_dose=experiment.dosing.at(start)[0],
             origin=origin,
             scales=scales,
         )

@@ -18,20 +18,21 @@ def positions(model: Model, experiments: int) -> Ints:
     return index + np.outer(np.arange(experiments), own * (index >= model.shared))
 
 
-def position_of(model: Model, values: Floats) -> Floats:
+def position_of(model: Model, values: Floats, known: Floats | None = None) -> Floats:
     """From values of shape (experiments, unknowns)."""
-    free = model.unconstrain(values)
+    free = model.unconstrain(values, known)
     return np.concatenate([free[0, : model.shared], free[:, model.shared :].ravel()])
 
 
-def constrain(model: Model, experiments: int, position: Array) -> tuple[Array, Array]:
+def constrain(model: Model, known: Array, position: Array) -> tuple[Array, Array]:
     """The values (experiments, unknowns), and the log prior. A gather would keep XLA from fusing a loop."""
+    experiments = len(known)
     shared = jnp.broadcast_to(position[: model.shared], (experiments, model.shared))
     own = position[model.shared :].reshape(experiments, len(model.unknowns) - model.shared)
-    values, log_prior = jax.vmap(model.constrain)(jnp.concatenate([shared, own], axis=1))
+    values, log_prior = jax.vmap(model.constrain)(jnp.concatenate([shared, own], axis=1), known)
     return values, log_prior[0, : model.shared].sum() + log_prior[:, model.shared :].sum()
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def values_at(model: Model, experiments: int, vectors: Array) -> Array:
-    return jax.vmap(lambda position: constrain(model, experiments, position)[0])(vectors)
+@partial(jax.jit, static_argnums=0)
+def values_at(model: Model, known: Array, vectors: Array) -> Array:
+    return jax.vmap(lambda position: constrain(model, known, position)[0])(vectors)

@@ -71,6 +71,17 @@ class Arrow:
         gain = self.gain + self.own_root @ whitened.gain @ np.linalg.inv(self.shared_root)
         return Arrow(self.shared_root @ whitened.shared_root, gain, self.own_root @ whitened.own_root)
 
+    def dense(self) -> "Arrow":
+        """The same covariance, with every coordinate shared."""
+        return Arrow(self.colour(np.eye(self.size)).T, np.zeros((1, 0, self.size)), np.zeros((1, 0, 0)))
+
+    def with_inserted(self, place: int, widths: Floats) -> "Arrow":
+        """With further shared coordinates, independent of all others."""
+        places = [place] * len(widths)
+        root = np.insert(np.insert(self.shared_root, places, 0.0, axis=0), places, 0.0, axis=1)
+        root[place : place + len(widths), place : place + len(widths)] = np.diag(widths)
+        return Arrow(root, np.insert(self.gain, places, 0.0, axis=2), self.own_root)
+
     def log_volume(self) -> Floats:
         """Half the log-determinant of the covariance."""
         return np.linalg.slogdet(self.shared_root)[1] + np.linalg.slogdet(self.own_root)[1].sum(axis=-1)

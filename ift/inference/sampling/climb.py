@@ -78,3 +78,34 @@ def climb(
     whole[np.ix_(order, order)], whole[np.ix_(~moving, ~moving)] = root, rest
     covariance = replace(covariance, shared_root=whole)
     return Gaussian(x, covariance, float(height + covariance.log_volume()))
+
+
+def climb_groups(target: Target, guess: Gaussian) -> Gaussian:
+    """One step of Newton's method in each group's own coordinates, with the shared ones held."""
+    covariance, (groups, own, _) = guess.covariance, guess.covariance.own_root.shape
+    pairs = np.array(
+        [first + second for first, second in itertools.combinations_with_replacement(np.eye(own), 2)]
+    )
+    stencil = np.vstack([np.zeros(own), pairs / 2, -pairs / 2])
+
+    def heights(steps: Floats) -> Floats:
+        """For steps (points, groups, own) in standard deviations."""
+        moves = np.einsum("gij,ngj->ngi", covariance.own_root, steps).reshape(len(steps), -1)
+        terms = target.score(guess.centre + np.pad(moves, ((0, 0), (covariance.shared, 0)))).terms[:, 1:]
+        return np.nan_to_num(terms - terms[0], nan=CLIFF, neginf=CLIFF)
+
+    ahead, behind = np.split(heights(np.repeat(stencil[:, None], groups, axis=1))[1:], 2)
+    first, second = np.triu_indices(own)
+    gradient, bend = (ahead - behind)[first == second].T / 2, -(ahead + behind).T
+    plain, matrix = bend[:, first == second], np.empty((groups, own, own))
+    matrix[:, first, second] = matrix[:, second, first] = 2 * bend - (plain[:, first] + plain[:, second]) / 2
+    sizes, directions = np.linalg.eigh(matrix)
+    root = directions / np.sqrt(np.clip(np.abs(sizes), *CURVATURES))[:, None]
+    step = (root @ root.swapaxes(1, 2) @ gradient[..., None])[..., 0].clip(-LONGEST_STEP, LONGEST_STEP)
+    step *= LENGTHS[heights(LENGTHS[:, None, None] * step).argmax(axis=0), None]
+    move = np.pad((covariance.own_root @ step[..., None]).ravel(), (covariance.shared, 0))
+    return Gaussian(
+        guess.centre + move,
+        replace(covariance, own_root=lower_root(covariance.own_root @ root)),
+        guess.log_mass,
+    )

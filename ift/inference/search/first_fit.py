@@ -12,6 +12,7 @@ from ift.inference.numerics.environment import quiet_numerics
 from ift.inference.problem import Problem
 from ift.inference.search.ladder import LadderSearch
 from ift.inference.search.scales import given_scales
+from ift.inference.search.shooting import shoot_modes
 from ift.settings.structured import Structured
 
 
@@ -43,6 +44,14 @@ def first_fit(problem: Problem, seed: int, progress: Progress = silent) -> First
     times = tuple(map(np.union1d, mode.mesh.knots, reported))
     paths = tuple(mode.mesh.at(mode.path[None], index, when)[0] for index, when in enumerate(times))
     return FirstFit(mode.values, found.scales, times, paths)
+
+
+@quiet_numerics()
+def best_values(problem: Problem, seed: int, progress: Progress = silent) -> Floats:
+    """As `first_fit`, for any model."""
+    if problem.model.stepwise:
+        return shoot_modes(problem, Structured.starts, np.random.default_rng(seed), _Unseen(progress)).values
+    return first_fit(problem, seed, progress).values
 
 
 def state_scales(problem: Problem, seed: int, progress: Progress = silent) -> Floats:

@@ -26,7 +26,7 @@ from ift.inference.search.modes import Found, Ladder, Mode
 from ift.inference.search.scales import RecordScales, given_scales, scale_of
 from ift.inference.search.starts import Starter, Starts
 from ift.inference.search.streaks import error_correlation
-from ift.inference.search.tuning import SEARCH
+from ift.inference.search.tuning import NO_START, SEARCH
 
 
 @dataclass(frozen=True)
@@ -69,11 +69,7 @@ class LadderSearch:
             ):
                 break
         if not ascent.finishers:
-            raise InferenceError(
-                f"none of {tried} starts gave a finite posterior density. Check that the equations "
-                "and observations are defined near the data and for typical values of the priors "
-                "(check=true shows both)."
-            )
+            raise InferenceError(NO_START.format(tried))
         if self.learning:
             ascent.reach_down()
         return ascent.found(tried)

@@ -70,17 +70,17 @@ class Starter:
 
     def _draw(self, count: int) -> Floats:
         """u from the priors, with measured states starting at their data. The first is the priors' centre."""
-        model = self.model
-        values = model.sample_prior(self.rng, count, len(self.curves))
-        values[0] = model.prior_quantile(np.full(values.shape[1:], 0.5))
+        model, known = self.model, self.problem.start_known
+        values = model.sample_prior(self.rng, count, len(self.curves), known)
+        values[0] = model.prior_quantile(np.full(values.shape[1:], 0.5), known)
         spread = ~self.problem.having("location")
-        position = np.where(spread, 0.5, model.prior_position(values).clip(0.002, 0.998))
-        drawn = model.unconstrain(values := model.prior_quantile(position))
+        position = np.where(spread, 0.5, model.prior_position(values, known).clip(0.002, 0.998))
+        drawn = model.unconstrain(values := model.prior_quantile(position, known), known)
         for index, curves in enumerate(self.curves):
             for state, (_, z) in curves.items():
                 if (unknown := model.states[state].initial_index) is not None:
                     values[:, index, unknown] = np.exp(z[0]) if model.states[state].log else z[0]
-        u = model.unconstrain(values)
+        u = model.unconstrain(values, known)
         return np.nan_to_num(np.where(np.isfinite(u), u, drawn), posinf=0, neginf=0)
 
     def _constrain(self, u: Floats) -> list[Floats]:
@@ -93,8 +93,7 @@ class Starter:
         def solve(index: int, times: Floats) -> Floats:
             distinct, inverse = np.unique(times, return_inverse=True)
             flow = Flow(self.problem, self.problem.experiments[index], distinct)
-            paths = flow.solve_any(values[:, index], start[:, index], **self.rough).paths
-            paths = np.concatenate([start[:, index, None], paths], axis=1)
+            paths = flow.solve_any(values[:, index], start[:, index], **self.rough).whole
             last = np.maximum(np.isfinite(paths).all(axis=2).sum(axis=1) - 1, 0)
             return paths[np.arange(len(u))[:, None], np.minimum(inverse, last[:, None])]
 

@@ -19,15 +19,17 @@ def error_correlation(mode: Mode) -> float:
     _, pull, curvature = on_rows(
         row_kernels(mode.mesh.problem.model).joint, mode.mesh, point.path, point.values
     )
-    return pull_correlation(pull[0, :, : mode.path.shape[2]], curvature[0], mode.mesh.rows.experiment)
+    return pull_correlation(
+        pull[0, :, : mode.path.shape[2]], np.einsum("rii->ri", curvature[0]), mode.mesh.rows.experiment
+    )
 
 
-def pull_correlation(pull: Floats, curvature: Floats, experiment: np.ndarray) -> float:
+def pull_correlation(pull: Floats, weight: Floats, experiment: np.ndarray) -> float:
     """The largest rank correlation of successive errors that is beyond chance, or 0.
 
     An error is the pull of one row's measurements on a state, which exists for any kind of observation.
     """
-    weight, found = np.einsum("rii->ri", curvature), [0.0]
+    found = [0.0]
     for state in range(pull.shape[1]):
         seen = weight[:, state] > 0
         found.append(

@@ -30,4 +30,24 @@ class SearchTuning:
     kept_shares: tuple[float, ...] = (0.98, 0.9, 0.6, 0.0)  # of a path's swing, until it is inside the domain
 
 
-SEARCH = SearchTuning()
+@dataclass(frozen=True)
+class ShootingTuning:
+    tolerance: float = 1e-5  # of the solver; a mode needs no more
+    # The solver is a smooth function between the rare places where a step is refused, so a tiny nudge serves.
+    nudge, least_nudge = 1e-6, 1e-9  # of a prior's width, and of the value itself
+    spare_steps, steps_a_leg = 1000, 30  # beyond these the ODE is stiff, or the draw absurd
+    stiff_share: float = 0.4  # of the prior's draws that run out of steps, at which the posterior may too
+    draws_a_start: int = 8  # that are ranked; they cost about as much as one step
+    experiments_a_wave: int = 200  # over all its starts; many experiments leave few modes
+    most_waves, most_iterations = 8, 80
+    horizons: tuple[float, ...] = (0.25, 0.5)  # shares of the rows that are fitted before all are
+    longest_step: float = 1.0  # in prior standard deviations
+    gain: float = 0.01  # nats still to be gained at a mode
+    closing: float = 10.0  # a start goes on while this many times its recent fall would bring it level
+
+
+SEARCH, SHOOTING = SearchTuning(), ShootingTuning()
+NO_START = (
+    "none of {} starts gave a finite posterior density. Check that the equations and observations are "
+    "defined near the data and for typical values of the priors (check=true shows both)."
+)

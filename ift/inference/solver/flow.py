@@ -4,8 +4,8 @@ Draws lie along the last axis so that the arithmetic vectorises, and shapes neve
 compiled kernel serves every record of a model.
 """
 
-from collections.abc import Callable, Iterator
-from functools import lru_cache, partial
+from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -20,91 +20,53 @@ from ift.inference.numerics.batches import map_batches, pad_rows
 from ift.inference.numerics.compiled import Compiled, floats
 from ift.inference.numerics.itemwise import Kernel
 from ift.inference.problem import Problem
-from ift.inference.solver.steppers import Slope, Stepper, dormand_prince, rosenbrock
-from ift.inference.timeline.legs import Leg, leg_size, on_lanes
+from ift.inference.solver.crossing import cross_leg
+from ift.inference.solver.steppers import Stepper, dormand_prince, rosenbrock
+from ift.inference.solver.stepping import Control, Lanes
+from ift.inference.timeline.legs import START, WIDTH, leg_size
 from ift.model.model import Model
 
 SOLVER_LANES = 32  # draws a call
 LEGS = 256  # stretches of time a call
-SMALLEST_STEP = 1e-9  # of a leg; lets a state leave exactly zero, where relative error means nothing
 
-
-class Lanes(NamedTuple):
-    """What the solver carries for each draw."""
-
-    z: Any  # (states, lanes); NaN once the solve has failed
-    peak: Any  # (states, lanes) the largest size so far
-    step: Any
-    log_likelihood: Any
-    steps_taken: Any
-
-    @classmethod
-    def at(cls, z: Floats) -> "Lanes":
-        return cls(z, np.abs(z), np.full(SOLVER_LANES, np.inf), *np.zeros((2, SOLVER_LANES)))
+# From some draws, the number of a block and its rows, to what is added to the rates: (draws, LEGS, states).
+Pushes = Callable[[slice, int, Floats], Floats]
 
 
 class Solution(NamedTuple):
-    paths: Floats  # (draws, kept legs, states)
+    first: Floats  # (draws, size) the state at the first time
+    paths: Floats  # (draws, later times, size)
     log_likelihood: Floats  # (draws,) NaN where the solve failed
     steps: Floats  # (draws,)
     waited: Floats  # (draws,) the steps of the slowest draw beside each
+    faults: Floats  # (draws,) see `faults.py`
+
+    @property
+    def whole(self) -> Floats:
+        return np.concatenate([self.first[:, None], self.paths], axis=1)
 
 
-def _advance(stepper: Stepper, slope: Slope, lanes: Lanes, length: Array, log: Array, limits: Array) -> Lanes:
-    """Carry every lane across one leg. `slope` takes the time since the leg began."""
-    tolerance, most_steps = limits
-
-    def unfinished(lanes: Lanes, elapsed: Array) -> Array:
-        return (elapsed < length) & (lanes.steps_taken < most_steps) & jnp.isfinite(lanes.z.sum(axis=0))
-
-    def attempt(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
-        lanes, elapsed = carry
-        running = unfinished(lanes, elapsed)
-        last = lanes.step >= length - elapsed
-        h = jnp.where(last, length - elapsed, lanes.step)
-
-        z, error = stepper(slope, elapsed, lanes.z, h)
-        size = jnp.where(log, 1.0, jnp.maximum(jnp.abs(z), jnp.abs(lanes.z)) + 1e-4 * lanes.peak + 1e-300)
-        ratio = jnp.sum((error / (tolerance * size)) ** 2, axis=0)
-        ratio = jax.lax.stop_gradient(jnp.where(ratio < 1e30, ratio, 1e30))
-        accepted = running & ((ratio <= 1) | (h <= SMALLEST_STEP * length))
-        # An eighth root of the squared error is cheaper than the textbook tenth, and as good.
-        proposed = h * jnp.clip(0.85 / jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio))), 0.1, 5.0)
-        proposed = jnp.where(last & accepted, jnp.maximum(proposed, lanes.step), proposed)
-        z = jnp.where(accepted[None], z, lanes.z)
-        elapsed = jnp.where(accepted, jnp.where(last, length, elapsed + h), elapsed)
-        lanes = lanes._replace(
-            z=z,
-            step=jnp.where(running, jnp.maximum(proposed, SMALLEST_STEP * length), lanes.step),
-            steps_taken=lanes.steps_taken + running,
-        )
-        return lanes, elapsed
-
-    lanes, elapsed = jax.lax.while_loop(
-        lambda carry: unfinished(*carry).any(), attempt, (lanes, jnp.zeros(SOLVER_LANES))
+def lane_shapes(model: Model) -> Lanes:
+    return jax.tree.map(
+        lambda part: floats(*part.shape), Lanes.at(model, np.zeros((model.size, SOLVER_LANES)))
     )
-    z = jnp.where((elapsed < length)[None], jnp.nan, lanes.z)
-    return lanes._replace(z=z, peak=jnp.maximum(lanes.peak, jnp.abs(z)))
 
 
 def crossing(model: Model, stepper: Stepper) -> Callable[..., tuple]:
-    log, size = np.array([[state.log] for state in model.states]), leg_size(model)
+    size = leg_size(model)
 
     def run(
         lanes: Lanes, values: Array, table: Array, push: Array | None, count: Array, limits: Array
     ) -> tuple:
         """A row of `table` is a leg, then the reading at its end."""
+        control = Control(stepper, model.logged[:, None], *limits)
 
         def cross(index: Array, carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
             (lanes, paths), row = carry, table[index]
             reading = Reading.unpacked(model, row[size:])
-            on_leg = partial(on_lanes, model, row[:size], values)
-
-            def slope(elapsed: Array, z: Array) -> Array:
-                return on_leg(Leg.rate, elapsed, z) + (0.0 if push is None else push[index])
-
-            lanes = lanes._replace(z=on_leg(Leg.enter, lanes.z))
-            lanes = _advance(stepper, slope, lanes, on_leg(lambda leg: leg.width), jnp.asarray(log), limits)
+            lanes = cross_leg(
+                model, control, lanes, row[:size], values, None if push is None else push[index]
+            )
             score = jax.vmap(likelihood_of(model).pointwise, (None, 1, 1), 1)(reading, lanes.z, values)
             lanes = lanes._replace(log_likelihood=lanes.log_likelihood + score.sum(axis=0))
             return lanes, jax.lax.dynamic_update_index_in_dim(paths, lanes.z, index, 0)
@@ -117,12 +79,11 @@ def crossing(model: Model, stepper: Stepper) -> Callable[..., tuple]:
 @lru_cache(maxsize=32)
 def flow_kernel(model: Model, stepper: Stepper) -> Compiled:
     states, table = len(model.states), floats(LEGS, leg_size(model) + reading_size(model))
-    lanes = Lanes(*[floats(states, SOLVER_LANES)] * 2, *[floats(SOLVER_LANES)] * 3)
     values, push = floats(len(model.unknowns), SOLVER_LANES), floats(LEGS, states, SOLVER_LANES)
     return Compiled(
         (stepper.__name__, model.signature),
         crossing(model, stepper),
-        lanes,
+        lane_shapes(model),
         values,
         table,
         push,
@@ -132,7 +93,7 @@ def flow_kernel(model: Model, stepper: Stepper) -> Compiled:
 
 
 @lru_cache(maxsize=32)
-def _initial_kernel(model: Model) -> Kernel:
+def initial_kernel(model: Model) -> Kernel:
     shapes = [(len(model.unknowns),), (model.known_size,)]
     return Kernel((model.signature,), lambda values, known: (model.initial(values, known),), shapes, 1, 128)
 
@@ -141,17 +102,35 @@ class Flow:
     """The solver for one experiment, stopping at `times`, which begin at the time of the first state."""
 
     def __init__(self, problem: Problem, experiment: Experiment, times: Floats, scored: bool = False) -> None:
-        """With `scored`, `times[1:]` are the experiment's rows and the likelihood is summed on the way."""
+        """With `scored`, `times[1:]` hold the experiment's rows and the likelihood is summed on the way."""
         self.model, timeline = problem.model, problem.timeline(experiment)
         extra = np.setdiff1d(timeline.corners(times[0], times[-1]), times)
         order = np.argsort(np.concatenate([times, extra]), kind="stable")
         nodes = np.concatenate([times, extra])[order]
-        self.kept, self.widths = order[1:] < len(times), np.diff(nodes)
-        readings = timeline.readings(nodes[1:]).packed()
+        legs, before = timeline.itinerary(nodes, scored)
+        readings = timeline.readings(legs[:, START] + legs[:, WIDTH]).packed()
         if scored:
-            readings[self.kept] = timeline.readings().packed()
-        table = np.hstack([timeline.legs(nodes), readings])
-        self.blocks = [pad_rows(table[first : first + LEGS], LEGS) for first in range(0, len(table), LEGS)]
+            repeat = np.arange(len(experiment.times)) - np.searchsorted(experiment.times, experiment.times)
+            readings[before[1 + np.searchsorted(nodes[1:], experiment.times) + repeat] - 1] = (
+                timeline.readings().packed()
+            )
+        # The legs that lead up to the first time are crossed apart.
+        self.lead, self.table = np.split(np.hstack([legs, readings]), before[:1])
+        self.kept = np.isin(np.arange(len(self.table)), (before - before[0] - 1)[order < len(times)])
+        self.blocks = [
+            pad_rows(self.table[first : first + LEGS], LEGS) for first in range(0, len(self.table), LEGS)
+        ]
+
+    def limits(self, tolerance: float, most_steps: float) -> Floats:
+        return np.array([tolerance, most_steps + len(self.table)], dtype=float)
+
+    def begun(self, values: Floats, start: Floats, limits: Floats, stiff: bool) -> Lanes:
+        """The lanes at the first time, from values and initial states that have the lanes last."""
+        lanes = Lanes.at(self.model, start)
+        if not len(self.lead):
+            return lanes
+        kernel, push = flow_kernel(self.model, stepper_for(stiff)), _no_push(len(self.model.states))
+        return kernel(lanes, values, pad_rows(self.lead, LEGS), push, len(self.lead), limits)[0]  # type: ignore[no-any-return]
 
     def solve(
         self,
@@ -160,34 +139,31 @@ class Flow:
         tolerance: float,
         most_steps: float,
         keep_paths: bool = True,
-        noise: tuple[Floats, np.random.Generator] | None = None,
+        pushes: Pushes | None = None,
         stiff: bool = False,
+        resume: Floats | None = None,
     ) -> Solution:
-        """`most_steps` is beyond one a leg. `noise` is the sd of white noise a state, and its source."""
-        kernel = flow_kernel(self.model, rosenbrock if stiff else dormand_prince)
-        limits = np.array([tolerance, most_steps + len(self.kept)], dtype=float)
-        seeds = noise[1].integers(2**63, size=len(values)) if noise else np.zeros(0, int)
+        """`most_steps` is beyond one a leg. `start` is the initial state, and `resume` a later one."""
+        kernel, limits = flow_kernel(self.model, stepper_for(stiff)), self.limits(tolerance, most_steps)
 
         def solve_batch(rows: slice) -> Solution:
-            count = len(values[rows])
-            z, lane_values = (pad_rows(a[rows], SOLVER_LANES).T.copy() for a in (start, values))
-            state = Lanes.at(z)
-            pushes = self._pushes(noise[0][rows], seeds[rows.start]) if noise else None
-            pieces = [np.zeros((0, len(z), count))]
+            count, lane_values = len(values[rows]), as_lanes(values[rows])
+            state = self.begun(lane_values, as_lanes(start[rows]), limits, stiff)
+            if resume is not None:
+                state = state._replace(z=as_lanes(resume[rows]), peak=np.abs(as_lanes(resume[rows])))
+            first, pieces = np.asarray(state.z).T[:count], [np.zeros((0, self.model.size, count))]
             for index, legs in enumerate(self.blocks):
                 kept = self.kept[index * LEGS : (index + 1) * LEGS]
-                push = next(pushes) if pushes else _no_push(len(z))
+                push = as_lanes(pushes(rows, index, legs)) if pushes else _no_push(len(self.model.states))
                 state, paths = kernel(state, lane_values, legs, push, len(kept), limits)
                 if keep_paths:
                     pieces.append(np.asarray(paths)[: len(kept), :, :count][kept])
             failed = ~np.isfinite(np.asarray(state.z)).all(axis=0)
             log_likelihood = np.where(failed, np.nan, np.asarray(state.log_likelihood))
-            steps = np.asarray(state.steps_taken)
+            steps, paths = np.asarray(state.steps_taken), np.concatenate(pieces).transpose(2, 0, 1)
+            faults = np.zeros(count) if state.fault is None else np.asarray(state.fault)[:count]
             return Solution(
-                np.concatenate(pieces).transpose(2, 0, 1),
-                log_likelihood[:count],
-                steps[:count],
-                np.full(count, steps.max()),
+                first, paths, log_likelihood[:count], steps[:count], np.full(count, steps.max()), faults
             )
 
         return Solution(*map_batches(solve_batch, len(values), SOLVER_LANES))
@@ -198,14 +174,25 @@ class Flow:
         exhausted = np.isnan(solution.log_likelihood) & (solution.steps >= options["most_steps"])
         return self.solve(values, start, **options, stiff=True) if exhausted.mean() > tolerated else solution
 
-    def _pushes(self, diffusion: Floats, seed: int) -> Iterator[Floats]:
-        """White noise held constant on each leg, with the variance that it would add over the leg."""
-        rng = np.random.default_rng(seed)
-        for first in range(0, len(self.widths), LEGS):
-            widths = pad_rows(self.widths[first : first + LEGS], LEGS)
-            root = np.sqrt(np.where(widths > 0, widths, 1))[:, None, None]
-            size = pad_rows(diffusion, SOLVER_LANES).T / root
-            yield size * rng.standard_normal(size.shape)
+
+def stepper_for(stiff: bool) -> Stepper:
+    return rosenbrock if stiff else dormand_prince
+
+
+def as_lanes(draws: Floats) -> Floats:
+    """At most a call's draws, moved to the last axis and made up to its lanes."""
+    return np.moveaxis(pad_rows(draws, SOLVER_LANES), 0, -1).copy()
+
+
+def white_noise(diffusion: Floats, rng: np.random.Generator) -> Pushes:
+    """Held constant on each leg, with the variance that it would add over the leg."""
+    seed = rng.integers(2**63)
+
+    def pushes(rows: slice, block: int, legs: Floats) -> Floats:
+        size = diffusion[rows, None] / np.sqrt(np.where(legs[:, WIDTH] > 0, legs[:, WIDTH], 1))[:, None]
+        return size * np.random.default_rng([seed, rows.start, block]).standard_normal(size.shape)
+
+    return pushes
 
 
 @lru_cache(maxsize=4)
@@ -227,11 +214,9 @@ def solve_paths(
     `diffusion` (draws, states) adds white noise of that size, held constant between consecutive times. A draw
     whose solve fails is NaN from there on.
     """
-    if start is None:
-        (start,) = _initial_kernel(problem.model)(values.shape[:1], values, experiment.known(times[:1]))
-    noise = None if diffusion is None else (diffusion, rng or np.random.default_rng())
-    flow = Flow(problem, experiment, times)
-    paths = flow.solve_any(
-        values, start, 0.02, tolerance=1e-7, most_steps=20_000 + 20 * len(times), noise=noise
-    ).paths
-    return np.concatenate([start[:, None], paths], axis=1)
+    (initial,) = initial_kernel(problem.model)(
+        values.shape[:1], values, experiment.known(np.array([experiment.start]))
+    )
+    pushes = None if diffusion is None else white_noise(diffusion, rng or np.random.default_rng())
+    options = {"tolerance": 1e-7, "most_steps": 20_000 + 20 * len(times), "pushes": pushes, "resume": start}
+    return Flow(problem, experiment, times).solve_any(values, initial, 0.02, **options).whole

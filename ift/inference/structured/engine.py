@@ -16,15 +16,13 @@ from ift.inference.checks.resolution import few, settled
 from ift.inference.checks.restated import without_restated_starts
 from ift.inference.checks.tuning import CHECKS
 from ift.inference.hooks import Progress, Stages, silent
-from ift.inference.marginals.choice import marginal_for
 from ift.inference.marginals.drawing import draws_of
 from ift.inference.numerics.environment import quiet_numerics
 from ift.inference.posterior import Posterior
 from ift.inference.problem import Problem
 from ift.inference.sampling.importance import shortfall
-from ift.inference.search import ModeFinder
 from ift.inference.structured.results import posterior_of
-from ift.inference.structured.setup import compile_kernels, ladder_search
+from ift.inference.structured.routes import by_solver, by_spline
 from ift.settings.basis import Basis
 from ift.settings.beta import BetaSchedule
 from ift.settings.structured import Structured
@@ -44,26 +42,17 @@ def fit_structured(
     rng, stages = np.random.default_rng(seed), Stages(progress)
     problem, notes = without_restated_starts(problem, schedule)
 
-    # 1. The path becomes a piecewise polynomial.
-    search = ladder_search(problem, guide, basis, schedule)
-    stages("Compiling", 0.0)
-    compile_kernels(search)
+    # 1. A search finds the modes, and the path is integrated out: by Laplace's method, or at β = inf by
+    # solving the ODE. The path is a spline, unless its corners move with λ.
+    route = by_solver if problem.model.stepwise else by_spline
+    marginal, peaks, survey = route(problem, guide, basis, schedule, rng, stages)
 
-    # 2. Many starts climb a ladder of β to the modes of the path and λ together.
-    finder: ModeFinder = search
-    found = finder.find(rng, stages)
-    stages.announce(found.best(search.learning)[1].values)
-
-    # 3. The path is integrated out: by Laplace's method, or at β = inf by solving the ODE.
-    stages("Fitting the proposal", 0.2)
-    marginal, peaks = marginal_for(found, schedule, guide.partition, search.most_knots, rng, stages)
-
-    # 4. Knots are added until that density stops changing. It is judged half way out from the peaks, because
+    # 2. Knots are added until that density stops changing. It is judged half way out from the peaks, because
     # a Gaussian's tails may reach where a skewed posterior has nothing.
     halfway = np.vstack([(peak.centre + peak.draw(rng, 8)) / 2 for peak in peaks])
     marginal = settled(marginal, halfway, stages)
 
-    # 5. λ and β are sampled; and again, if the draws reach where the knots are too few.
+    # 3. λ and β are sampled; and again, if the draws reach where the knots are too few.
     for attempt in range(1, MOST_ATTEMPTS + 1):
         draws = draws_of(marginal, peaks, guide.effective_size, rng, stages)
         if stages.expired():
@@ -77,9 +66,9 @@ def fit_structured(
             break
         marginal = finer
 
-    # 6. Paths are drawn, and the checks set the status.
+    # 4. Paths are drawn, and the checks set the status.
     stages("Drawing paths", 0.9)
     posterior = posterior_of(
-        found, marginal, peaks, draws, schedule, guide.effective_size, rng, stages.cut_at
+        survey, marginal, peaks, draws, schedule, guide.effective_size, rng, stages.cut_at
     )
     return replace(posterior, notes=(*posterior.notes, *notes))

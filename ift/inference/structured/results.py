@@ -6,19 +6,18 @@ import numpy as np
 
 from ift.errors import InferenceError
 from ift.inference.checks import verdicts
-from ift.inference.checks.modes import last_move, mode_shares
+from ift.inference.checks.modes import mode_shares
 from ift.inference.checks.resolution import few
 from ift.inference.marginals import Marginal
 from ift.inference.marginals.tuning import MARGINAL
 from ift.inference.posterior import Discrepancy, Paths, Posterior
 from ift.inference.sampling import Draws, Gaussian
-from ift.inference.search.modes import Found
-from ift.inference.search.streaks import error_correlation
+from ift.inference.structured.routes import Survey
 from ift.settings.beta import BetaSchedule
 
 
 def posterior_of(
-    found: Found,
+    survey: Survey,
     marginal: Marginal,
     peaks: list[Gaussian],
     draws: Draws,
@@ -30,31 +29,31 @@ def posterior_of(
     """A fit that was `cut_at` some stage gets few paths and no checks, which would take more time."""
     coordinates, prior = marginal.coordinates, marginal.coordinates.beta_prior
     problem, beta = coordinates.problem, coordinates.beta(draws.x)
-    ladder, mode = found.best(prior.count > 0)
     times = [problem.timeline(run).reported_times() for run in problem.experiments]
-    room = min(MARGINAL.path_numbers // (sum(map(len, times)) * len(found.scales)), marginal.affordable_paths)
+    room = min(
+        MARGINAL.path_numbers // (sum(map(len, times)) * len(survey.scales)), marginal.affordable_paths
+    )
     count = MARGINAL.fewest_paths if cut_at else int(max(room, 2 * MARGINAL.fewest_paths))
     chosen = np.unique(np.linspace(0, len(draws.x) - 1, count).astype(int))
     values, paths, discrepancy = marginal.realise(draws, chosen, times, rng)
     if not (sound := np.all([np.isfinite(z).all(axis=(1, 2)) for z in paths], axis=0)).any():
         raise InferenceError("the equations could not be followed for any draw of the posterior.")
-    diagnostics = draws.diagnostics | {
-        "starts": found.starts,
-        "starts_at_best_mode": ladder.hits,
-        "error_correlation": error_correlation(mode),
-        "mode_weights": mode_shares(coordinates, peaks, draws.x),
-        "knots": len(found.mesh),
-        **({"cut_short": cut_at} if cut_at else marginal.diagnostics(few(draws.x), rng)),
-    }
+    diagnostics = (
+        draws.diagnostics
+        | survey.diagnostics
+        | {
+            "mode_weights": mode_shares(coordinates, peaks, draws.x),
+            **({"cut_short": cut_at} if cut_at else marginal.diagnostics(few(draws.x), rng)),
+        }
+    )
     model_error = None
     if prior.count and not cut_at:
         names = [state.name for state in problem.model.states]
-        model_error = verdicts.model_error(beta, prior, names, found.record.gap, found.misfit())
+        model_error = verdicts.model_error(beta, prior, names, survey.gap, survey.misfit)
         diagnostics["beta_prior"] = [prior.lower, prior.upper]
     elif not cut_at:
-        diagnostics["misfit"] = found.misfit()
+        diagnostics["misfit"] = survey.misfit
     if schedule.beta == math.inf > prior.upper and not cut_at:
-        diagnostics |= {"largest_beta": prior.upper, "limit_error": last_move(found, coordinates, peaks[0])}
         beta, discrepancy = np.full_like(beta, np.inf), ()
     return Posterior(
         method="structured",
@@ -63,15 +62,15 @@ def posterior_of(
         path_draws=chosen[sound],
         chains=draws.chains,
         beta=beta if prior.count > 1 else beta[:, 0],
-        scales=found.scales,
+        scales=survey.scales,
         trace={
-            "iteration": np.arange(len(ladder.rungs), dtype=float),
-            "beta": np.array([rung.beta for rung in ladder.rungs]),
-            "objective": np.array([rung.evidence for rung in ladder.rungs]),
+            "iteration": np.arange(len(survey.rungs), dtype=float),
+            "beta": np.array([beta for beta, _ in survey.rungs]),
+            "objective": np.array([evidence for _, evidence in survey.rungs]),
         },
         discrepancy=tuple(Discrepancy(part.edges, part.values[sound]) for part in discrepancy),
         model_error=model_error,
         diagnostics=diagnostics,
-        warnings=verdicts.warnings(diagnostics, target, found.mesh.element.collocates),
-        notes=verdicts.misfit_notes(0.0 if prior.count or cut_at else found.misfit()),
+        warnings=verdicts.warnings(diagnostics, target, survey.spline),
+        notes=verdicts.misfit_notes(0.0 if prior.count or cut_at else survey.misfit),
     )

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from ift.arrays import Floats
+from ift.arrays import Floats, Ints
 from ift.inference.likelihood import Reading
 
 
@@ -12,6 +12,12 @@ class Timeline(Protocol):
 
     def legs(self, nodes: Floats) -> Floats:
         """A row for each gap between sorted nodes that include the corners. Only `legs.py` looks inside."""
+
+    def itinerary(self, nodes: Floats, scored: bool) -> tuple[Floats, Ints]:
+        """As `legs`, with those that repeat until a state is steady; and how many come before each node.
+
+        Unless it is `scored`, a total's registers are never cleared, so each holds the sum since the start.
+        """
 
     def readings(self, times: Floats | None = None) -> Reading:
         """The measured rows; or, at `times`, rows in which nothing is measured."""

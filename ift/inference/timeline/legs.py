@@ -1,9 +1,7 @@
-"""Legs: stretches of time over which the equations are smooth, each a row of numbers.
-
-A row holds the start, the width, the covariates and inputs just after the start, their slopes, and the dose.
-"""
+"""Legs: stretches of time over which the equations are smooth, each a row of numbers."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -11,43 +9,135 @@ import jax.numpy as jnp
 import numpy as np
 
 from ift.arrays import Floats
+from ift.model.doses import Dose, delivery
 from ift.model.model import Model
 
 START, WIDTH = 0, 1
 BLUR = 0.15  # of a leg: the least at which a sum over three Gauss points hardly depends on where a jump falls
 
 
+ONCE, SETTLING, CYCLING, ADDED_CYCLING = range(4)  # how a leg is crossed
+
+
+@lru_cache(maxsize=32)
+def leg_parts(model: Model) -> dict[str, slice]:
+    """Where each part of a row is. One that the model has no use for is empty."""
+    states, demands, stepwise = len(model.states), model.demands, bool(model.stepwise)
+    widths = {
+        "start": 1,
+        "width": 1,
+        "known": model.known_size,  # the covariates and inputs just after the start
+        "slope": model.known_size,
+        "dose": states * demands.boluses,
+        "infusion": states * demands.infusions,
+        "finish": stepwise,  # exactly the next leg's start
+        "manner": stepwise,
+        "first": stepwise,  # conditions that hold already do not set off their events
+        "reset": stepwise,
+        "cleared": model.size - states,  # registers
+        # For each floating dose, the time by which it must be over, and its record.
+        "slots": demands.slots * (1 + len(Dose._fields) + len(model.dose_columns) + model.known_size),
+    }
+    ends = np.cumsum(list(widths.values())).tolist()
+    return {name: slice(end - width, end) for (name, width), end in zip(widths.items(), ends, strict=True)}
+
+
 def leg_size(model: Model) -> int:
-    return 2 + 2 * model.known_size + len(model.states)
+    return int(leg_parts(model)["slots"].stop)
+
+
+def as_rows(model: Model, **parts: Any) -> Floats:
+    rows = np.zeros((len(parts["start"]), leg_size(model)))
+    for name, part in parts.items():
+        if (place := leg_parts(model)[name]).stop > place.start:
+            rows[:, place] = np.reshape(part, (len(rows), -1)) if np.size(part) > 1 else part
+    return rows
+
+
+def part_of(model: Model, rows: Any, name: str) -> Any:
+    return rows[..., leg_parts(model)[name]]
+
+
+def crossed_once(model: Model, rows: Floats) -> np.ndarray:
+    """Which legs take up time on the experiment's clock."""
+    return (rows[:, WIDTH] > 0) & (part_of(model, rows, "manner") == ONCE).all(axis=1)
 
 
 class Leg:
     """A leg as one draw sees it, in JAX. Kernels open it for each draw, so it may depend on the unknowns."""
 
     def __init__(self, model: Model, row: Any, values: Any) -> None:
-        self.model, self.values, self.start, self.width = model, values, row[START], row[WIDTH]
-        self._known, self._slope, self._dose = jnp.split(row[2:], [model.known_size, 2 * model.known_size])
+        self.model, self.row, self.values, self.start, self.width = model, row, values, row[START], row[WIDTH]
+
+    def _part(self, name: str) -> Any:
+        return part_of(self.model, self.row, name)
+
+    def _for_all(self, name: str) -> Any:
+        """A part that has a number for each state, with zeros for the registers."""
+        return jnp.pad(self._part(name), (0, self.model.size - len(self.model.states)))
 
     def enter(self, z: Any) -> Any:
         """The state just after the start, from the state just before."""
-        return self.model.add_dose(z, self._dose)
+        if self.model.totals:
+            z = jnp.where(jnp.pad(self._part("cleared"), (len(self.model.states), 0)) > 0, 0.0, z)
+        return self.model.add_dose(z, self._for_all("dose")) if self.model.demands.boluses else z
 
     def rate(self, elapsed: Any, z: Any) -> Any:
         """dz/dt."""
         t, known = self._inside(elapsed)
-        return self.model.field(t, z, self.values, known)
+        return self._infused(self.model.field(t, z, self.values, known), z)
+
+    def _infused(self, rate: Any, z: Any) -> Any:
+        return rate + self.inflow(z, self._for_all("infusion")) if self.model.demands.infusions else rate
+
+    def inflow(self, z: Any, rates: Any) -> Any:
+        """Of z, from rates in the states' own units."""
+        logged = self.model.logged
+        return rates * jnp.exp(-jnp.where(logged & (rates != 0), z, 0.0)) if logged.any() else rates
+
+    def floating(self) -> tuple[Any, Any, Any, Any]:
+        """Each slot's beginning and length; its amount in each state; and the time that it has to spare."""
+        deadline, *record = self._part("slots").reshape(self.model.demands.slots, -1).T
+        dose, cells = Dose(*record[: len(Dose._fields)]), record[len(Dose._fields) :]
+        lag, length, amount = delivery(
+            jnp, self.model.routes, dose, self.model.dose_scope(self.values[:, None], cells)
+        )
+        into = dose.state[:, None] == np.arange(self.model.size)[None]
+        length = jnp.where(lag < 0, -1.0, length)
+        return (
+            dose.time + lag,
+            length,
+            jnp.where(into, amount[:, None], 0.0),
+            deadline - dose.time - lag - length,
+        )
+
+    def gaps(self, elapsed: Any, z: Any) -> Any:
+        """Positive for each event whose condition holds."""
+        t, known = self._inside(elapsed)
+        return self.model.event_gaps(jnp, t, z, self.values, known)
+
+    def gaps_before(self, z: Any) -> Any:
+        t = self.start - self._margin()
+        return self.model.event_gaps(jnp, t, z, self.values, self._part("known"))
+
+    def after_events(self, firing: Any, elapsed: Any, z: Any) -> Any:
+        t, known = self._inside(elapsed)
+        return self.model.after_events(jnp, firing, t, z, self.values, known)
 
     def blurred_rate(self, elapsed: Any, z: Any) -> Any:
         """dz/dt for a quadrature over the leg, which cannot see a sharp jump."""
         t, known = self._inside(elapsed)
-        return self.model.blurred_field(t, z, self.values, known, BLUR * self.width)
+        return self._infused(self.model.blurred_field(t, z, self.values, known, BLUR * self.width), z)
+
+    def _margin(self) -> Any:
+        return jnp.minimum(1e-10 * self.width + 9e-16 * jnp.abs(self.start + self.width), self.width / 2)
 
     def _inside(self, elapsed: Any) -> tuple[Any, Any]:
         """Staying just inside the leg picks the right branch of an equation that jumps at its ends."""
-        margin = jnp.minimum(1e-10 * self.width + 9e-16 * jnp.abs(self.start + self.width), self.width / 2)
-        return self.start + jnp.clip(
-            elapsed, margin, self.width - margin
-        ), self._known + elapsed * self._slope
+        t = self.start + jnp.clip(elapsed, self._margin(), self.width - self._margin())
+        if self.model.settles:  # the clock stands still, just before the start of the record
+            t = jnp.where(self._part("manner")[0] == SETTLING, self._part("finish")[0] - self._margin(), t)
+        return t, self._part("known") + elapsed * self._part("slope")
 
 
 def on_lanes(model: Model, row: Any, values: Any, action: Callable[..., Any], *arguments: Any) -> Any:
@@ -55,13 +145,9 @@ def on_lanes(model: Model, row: Any, values: Any, action: Callable[..., Any], *a
     return jax.vmap(lambda own, *rest: action(Leg(model, row, own), *rest), -1, -1)(values, *arguments)
 
 
-def doses_of(model: Model, legs: Floats) -> Floats:
-    return legs[..., -len(model.states) :]
-
-
 def entered(model: Model, legs: Floats, z: Floats) -> Floats:
     """`Leg.enter` in NumPy, for states (..., legs, states)."""
-    dose = doses_of(model, legs)
+    dose = part_of(model, legs, "dose")
     return np.where(dose != 0, model.from_user(model.to_user(z) + dose), z) if dose.any() else z
 
 

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ift.arrays import Floats
+from ift.arrays import Floats, Ints
 from ift.data.experiment import Experiment
+from ift.data.windows import registers_of
 from ift.inference.likelihood import Reading
-from ift.inference.timeline.legs import subdivide
+from ift.inference.timeline.legs import as_rows, subdivide
+from ift.inference.timeline.steps import with_steps
 from ift.model.model import Model
 
 EVEN_POINTS, MOST_FORECAST_POINTS = 201, 1001  # enough for a smooth plot
@@ -22,32 +24,46 @@ class RecordedTimeline:
     def corners(self, start: float, end: float) -> Floats:
         run = self.run
         samples = (series.times for series in run.inputs)
-        times = np.concatenate([[start, end], self.model.breaks, run.breaks, run.dose_times, *samples])
+        fixed = (self.model.breaks, run.breaks, run.dosing.corners, run.windows.ravel())
+        times = np.concatenate([[start, end], *fixed, *samples])
         return np.unique(times[(times >= start) & (times <= end)])
 
     def legs(self, nodes: Floats) -> Floats:
-        start, width = nodes[:-1], np.diff(nodes)
-        known, middle = self.run.known(start), self.run.known(start + width / 2)
-        slope = 2 * (middle - known) / np.where(width > 0, width, 1.0)[:, None]
-        return np.column_stack([start, width, known, slope, self.run.doses_at(start) * (width > 0)[:, None]])
+        start, width, dosing = nodes[:-1], np.diff(nodes), self.run.dosing
+        known, middle, lasts = self.run.known(start), self.run.known(start + width / 2), (width > 0)[:, None]
+        slope = 2 * (middle - known) / np.where(lasts, width[:, None], 1.0)
+        given = {"dose": dosing.at(start) * lasts, "infusion": dosing.rates(start)}
+        return as_rows(
+            self.model, start=start, width=width, known=known, slope=slope, finish=nodes[1:], **given
+        )
+
+    def itinerary(self, nodes: Floats, scored: bool) -> tuple[Floats, Ints]:
+        if not self.model.stepwise:
+            return self.legs(nodes), np.arange(len(nodes))
+        return with_steps(self.model, self.run, nodes, self.legs(nodes), scored)
 
     def readings(self, times: Floats | None = None) -> Reading:
         """Away from the rows, a data column (a stated noise, a number of trials) has its nearest value."""
-        run = self.run
+        run, censored = self.run, list(self.model.demands.censored)
         if times is None:
-            return Reading(run.times, run.known(run.times), run.columns, run.measured)
-        nearest = np.full((len(times), run.columns.shape[1]), np.nan)
+            columns = np.column_stack([run.columns, *(registers_of(one, run.times) for one in run.windows.T)])
+            return Reading(run.times, run.known(run.times), columns, run.measured, run.bounds[:, censored])
+        nearest = np.pad(
+            np.full((len(times), run.columns.shape[1]), np.nan), ((0, 0), (0, len(self.model.totals)))
+        )
         for index, column in enumerate(run.columns.T):
             if (filled := np.isfinite(column)).any():
                 at = run.times[filled]
                 nearest[:, index] = column[filled][np.searchsorted((at[:-1] + at[1:]) / 2, times)]
-        return Reading(times, run.known(times), nearest, np.full((len(times), run.measured.shape[1]), np.nan))
+        nothing = np.full((len(times), run.measured.shape[1]), np.nan)
+        return Reading(times, run.known(times), nearest, nothing, nothing[:, censored])
 
     def reported_times(self) -> Floats:
         run, span = self.run, self.run.end - self.run.start
-        doses = run.dose_times[run.dose_times < run.end]
-        anchors = np.unique(np.concatenate([[run.start], run.times, doses, doses + AFTER_A_DOSE * span]))
-        anchors = anchors[anchors <= run.end]
+        doses = run.dosing.jumps[run.dosing.jumps < run.end]
+        kinks = (run.dosing.infusions[:, :2].ravel(), run.windows.ravel())
+        anchors = np.concatenate([[run.start], run.times, doses, doses + AFTER_A_DOSE * span, *kinks])
+        anchors = np.unique(anchors[anchors <= run.end])
         fewest = 4 if len(anchors) < EVEN_POINTS // 2 else 1
         pieces = np.ceil(np.diff(anchors) / span * (EVEN_POINTS - 1) - 1e-6).astype(int)
         return subdivide(anchors, np.maximum(pieces, np.where(np.isin(anchors[:-1], doses), 1, fewest)))
@@ -56,6 +72,6 @@ class RecordedTimeline:
         run, horizon = self.run, self.run.end + length
         alike = len(self.reported_times()) * length / (run.end - run.start)
         count = int(np.clip(alike, EVEN_POINTS // 4 + 1, MOST_FORECAST_POINTS))
-        doses = run.dose_times[(run.dose_times >= run.end) & (run.dose_times < horizon)]
+        doses = run.dosing.jumps[(run.dosing.jumps >= run.end) & (run.dosing.jumps < horizon)]
         after = np.minimum(doses + AFTER_A_DOSE * length, horizon)
         return np.unique(np.concatenate([np.linspace(run.end, horizon, count), doses, after]))

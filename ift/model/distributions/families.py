@@ -88,17 +88,17 @@ class Family:
         """One draw for each set of arguments, in NumPy; NaN where they are invalid."""
         arrays = np.broadcast_arrays(*(np.asarray(x, dtype=float) for x in arguments))
         valid = self.accepts(*arrays)
-        safe = [np.where(valid, x, harmless) for x, harmless in zip(arrays, self._harmless, strict=True)]
+        safe = [np.where(valid, x, harmless) for x, harmless in zip(arrays, self.harmless, strict=True)]
         with np.errstate(over="ignore"):
             return np.where(valid, self.draw(rng, *safe), np.nan)
 
     @property
-    def _harmless(self) -> tuple[float, ...]:
+    def harmless(self) -> tuple[float, ...]:
         return (0.25, 1.0) if self.is_interval else (0.5,) * len(self.arguments)
 
     def _where_valid(self, density: Callable[..., Any], inside: Any, y: Any, arguments: Any) -> Any:
         valid = inside & self.accepts(*arguments)
-        safe = [jnp.where(valid, x * 1.0, h) for x, h in zip(arguments, self._harmless, strict=True)]
+        safe = [jnp.where(valid, x * 1.0, h) for x, h in zip(arguments, self.harmless, strict=True)]
         return jnp.where(valid, density(jnp.where(valid, y * 1.0, 0.5), *safe), -jnp.inf)
 
 

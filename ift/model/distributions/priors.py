@@ -80,10 +80,11 @@ class Prior:
     formulas: Formulas  # the arguments, then each bound that there is
     bounded: tuple[bool, bool]  # below and above, by its family or by truncation
     truncated: bool
+    covariates: tuple[str, ...] = ()  # that it names
 
     @property
     def parents(self) -> tuple[str, ...]:
-        return self.formulas.names
+        return tuple(name for name in self.formulas.names if name not in self.covariates)
 
     def given(self, parents: Scope, xp: Any = np) -> Conditional:
         results = [
@@ -96,31 +97,38 @@ class Prior:
 
 @dataclass(frozen=True)
 class JointPrior:
+    """`known` begins with the covariates along its last axis. Without it, they have their typical values."""
+
     priors: tuple[Prior, ...]
     order: tuple[int, ...]  # parents before their children
+    covariates: tuple[tuple[str, float], ...] = ()  # all, with typical values, if a prior names any
 
-    def _by_name(self, values: Floats) -> dict[str, Floats]:
-        return {prior.name: values[..., i] for i, prior in enumerate(self.priors)}
+    def _given(self, known: Any) -> dict[str, Any]:
+        pairs = enumerate(self.covariates)
+        return {name: typical if known is None else known[..., i] for i, (name, typical) in pairs}
+
+    def _by_name(self, values: Floats, known: Any) -> dict[str, Floats]:
+        return {prior.name: values[..., i] for i, prior in enumerate(self.priors)} | self._given(known)
 
     @np.errstate(all="ignore")
-    def quantile(self, q: Floats, fixed: Mapping[str, Any] | None = None) -> Floats:
+    def quantile(self, q: Floats, fixed: Mapping[str, Any] | None = None, known: Any = None) -> Floats:
         """The values at these positions of their priors, apart from those that are fixed."""
         values = np.empty(np.shape(q))
-        scope = self._by_name(values)
+        scope = self._by_name(values, known)
         for i in self.order:
             prior = self.priors[i]
-            known = (fixed or {}).get(prior.name)
-            values[..., i] = prior.given(scope).quantile(q[..., i]) if known is None else known
+            given = (fixed or {}).get(prior.name)
+            values[..., i] = prior.given(scope).quantile(q[..., i]) if given is None else given
         return values
 
     @np.errstate(all="ignore")
-    def position(self, values: Floats) -> Floats:
-        scope = self._by_name(values)
+    def position(self, values: Floats, known: Any = None) -> Floats:
+        scope = self._by_name(values, known)
         return np.stack([prior.given(scope).position(scope[prior.name]) for prior in self.priors], axis=-1)
 
     @np.errstate(all="ignore")
-    def _onto_line(self, values: Floats) -> Floats:
-        scope = self._by_name(values)
+    def _onto_line(self, values: Floats, known: Any = None) -> Floats:
+        scope = self._by_name(values, known)
         return np.stack([prior.given(scope).onto_line(scope[prior.name]) for prior in self.priors], axis=-1)
 
     @cached_property
@@ -139,16 +147,16 @@ class JointPrior:
         vague = np.array([any(prior.bounded) for prior in self.priors]) & ~(spread < _WIDEST_LOG_SPREAD)
         return np.where(vague, 0.0, centre), np.where(vague, 3.0, spread)
 
-    def unconstrain(self, values: Floats) -> Floats:
+    def unconstrain(self, values: Floats, known: Any = None) -> Floats:
         centre, spread = self._standardisation
-        return (self._onto_line(values) - centre) / spread
+        return (self._onto_line(values, known) - centre) / spread
 
     @cached_property
     def _batches(self) -> list[tuple[list[int], Conditional, Floats]]:
         """Parentless priors of one form, stacked so that each form is compiled once, and their log masses."""
         forms: dict[tuple[Family, tuple[bool, bool]], list[int]] = {}
         for i, prior in enumerate(self.priors):
-            if not prior.parents:
+            if not prior.formulas.names:
                 forms.setdefault((prior.family, prior.bounded), []).append(i)
         batches = []
         for (family, bounded), members in forms.items():
@@ -164,12 +172,12 @@ class JointPrior:
                 batches.append((members, stacked, np.where(truncated, stacked.log_mass(np), 0.0)))
         return batches
 
-    def constrain(self, u: Any) -> tuple[Any, Any]:
+    def constrain(self, u: Any, known: Any = None) -> tuple[Any, Any]:
         """The values, and the log density of each coordinate of u given its parents."""
         centre, spread = self._standardisation
         line = centre + spread * jnp.asarray(u)
         parents = {name for prior in self.priors for name in prior.parents}
-        scope: dict[str, Any] = {}
+        scope = self._given(known)
         placed: list[int] = []
         values, log_densities = [], []
 
@@ -187,7 +195,7 @@ class JointPrior:
         for batch in self._batches:
             place(*batch)
         for i in self.order:
-            if self.priors[i].parents:
+            if self.priors[i].formulas.names:
                 conditional = self.priors[i].given(scope, jnp)
                 place([i], conditional, conditional.log_mass(jnp) if self.priors[i].truncated else 0.0)
         back = np.argsort(placed).tolist()

@@ -1,0 +1,63 @@
+"""The table that a run keeps: the columns in use, tidied. Reading it again gives the same experiments."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ift.arrays import Ints
+from ift.data.censoring import as_cells
+from ift.data.event_records import Records, key
+from ift.data.table import Table
+from ift.model.model import Model
+
+
+def time_header(model: Model, taken: list[str]) -> str:
+    """What to call the time column of a table that this package writes."""
+    free = [name for name in ("t", "time", "model time") if name not in (*taken, model.experiment_column)]
+    return model.time_column or free[0]
+
+
+def clean_table(model: Model, table: Table, groups: list[Ints]) -> pd.DataFrame:
+    """`groups` are the rows of each experiment, in order of time."""
+    times = [date.isoformat(" ") for date in table.dates] if table.dates else table.written_times
+    if table.records:
+        return _as_records(model, table, table.records, times)
+    is_used = ~np.isnan(np.array(list(table.numbers.values()))).all(axis=0)
+    is_used[[rows[0] for rows in groups]] = True  # the first row sets the start, even if it is empty
+    rows = np.concatenate(groups)
+    clean: dict[Any, Any] = {time_header(model, list(table.numbers)): times} | table.numbers
+    for one in model.observations:
+        clean[one.column] = as_cells(table.numbers[one.column], table.bounds[one.column], one.family.discrete)
+    if table.labels:
+        clean[table.experiment_column] = table.labels
+    return pd.DataFrame(clean).iloc[rows[is_used[rows]]].reset_index(drop=True)
+
+
+def _as_records(model: Model, table: Table, records: Records, times: Any) -> pd.DataFrame:
+    """In the order of the file, which has a meaning."""
+    shared = [one for one in model.observations if table.columns[one.column].header == _header(records, "DV")]
+    clean: dict[Any, Any] = {table.experiment_column: table.labels} if table.labels else {}
+    clean |= {model.time_column or "TIME": times, "AMT": records["AMT"], "EVID": records.kind.astype(int)}
+    clean |= {name: cells for name, cells in records.numbers.items() if name != "EVID"}
+    clean |= {name: table.columns[key(name)].cells for name in ("CMT", "DVID") if name in records.columns}
+    clean["DV"] = np.full(records.size, np.nan, object)
+    for one in model.observations:
+        values, bounds = table.numbers[one.column], table.bounds[one.column]
+        cells = as_cells(values, np.where(records["CENS"] == 0, bounds, np.nan), one.family.discrete)
+        if one in shared:
+            clean["DV"][~np.isnan(values)] = cells[~np.isnan(values)]
+        else:
+            clean[one.column] = cells
+    observed = {one.column for one in model.observations}
+    others = {name: cells for name, cells in table.numbers.items() if name not in observed}
+    clean |= {
+        name: cells
+        for name, cells in others.items()
+        if name.upper() not in clean and not np.isnan(cells).all()
+    }
+    return pd.DataFrame(clean).infer_objects()
+
+
+def _header(records: Records, field: str) -> str | None:
+    return records.columns[field].header if field in records.columns else None

@@ -1,0 +1,176 @@
+"""Event records in NONMEM's layout: what each row is, and the measurements among them.
+
+docs/data-files.md gives each column's meaning. `event_doses.py` reads the doses.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import NoReturn
+
+import numpy as np
+
+from ift.arrays import Bools, Floats, Ints
+from ift.data.column import Column
+from ift.data.headers import match_headers
+from ift.data.numbers import is_gap, read_numbers, readings
+from ift.model.expressions.algebra import log_of
+from ift.model.model import Model
+from ift.model.wording import listed, quoted, suggestion
+
+SIGNS = ("AMT", "DV", "EVID", "MDV")
+NUMBERS = ("AMT", "EVID", "MDV", "RATE", "DUR", "TINF", "ADDL", "II", "SS", "CENS", "LIMIT")
+# These change the meaning of a record in NONMEM or Monolix, in ways that are not followed here.
+UNSUPPORTED = ("DATE", "DAT1", "DAT2", "DAT3", "CONT", "PCMT", "CALL", "ADM")
+FIELDS = ("ID", "TIME", "DV", "CMT", "DVID", *NUMBERS, *UNSUPPORTED)
+OBSERVATION, DOSE, OTHER, RESET, RESET_AND_DOSE = range(5)
+
+
+def key(field: str) -> str:
+    """Its name beside the model's own."""
+    return f"<{field}>"
+
+
+def recognised(fields: Collection[str], layout: str | None, plan: bool) -> bool:
+    if layout == "nonmem":
+        return "AMT" in fields or "DV" in fields or plan
+    marked = "AMT" in fields and ("DV" in fields or plan) and ("EVID" in fields or "MDV" in fields)
+    return marked and layout is None
+
+
+def seen_states(model: Model, observation: int) -> set[int]:
+    names = model.observations[observation].arguments.names
+    return {i for i, state in enumerate(model.states) if state.name in names or log_of(state.name) in names}
+
+
+class Records:
+    """The columns that NONMEM reserves. One that is absent, or a cell that is empty, counts as 0."""
+
+    def __init__(
+        self, model: Model, columns: Mapping[str, Column], clock: Column, delimiter: str | None
+    ) -> None:
+        self.model, self.clock, self.size = model, clock, len(clock.cells)
+        self.columns = {name: columns[key(name)] for name in FIELDS if key(name) in columns}
+        numeric = {name: column for name, column in self.columns.items() if name in NUMBERS}
+        self.numbers = read_numbers(numeric, model.data_format, delimiter)
+        for name in set(UNSUPPORTED) & set(self.columns):
+            column = self.columns[name]
+            own = column.header == clock.header or column.header in (*model.covariates, *model.dose_columns)
+            self.refuse(
+                self._filled(name) & (not own), name, "this column is not supported. Remove or rename it."
+            )
+        self.refuse(~np.isin(self["MDV"], (0, 1, 100, 101)), "MDV", "it must be 0 or 1.")
+        dosing = (self["AMT"] != 0) | (self["SS"] != 0)
+        implied = np.where(dosing, DOSE, np.where(self["MDV"] != 0, OTHER, OBSERVATION))
+        self.kind = np.where(np.isnan(self.given("EVID")), implied, self["EVID"])
+        self.refuse(~np.isin(self.kind, range(5)), "EVID", "only the events 0 to 4 are supported.")
+        self.is_dose: Bools = np.isin(self.kind, (DOSE, RESET_AND_DOSE))
+        self.is_reset: Bools = self.kind >= RESET
+        self.is_observation: Bools = (self.kind == OBSERVATION) & (self["MDV"] == 0)
+        for name in ("AMT", "SS"):
+            self.refuse(
+                (self[name] != 0) & ~self.is_dose, name, "only a dose, with EVID 1 or 4, can have this."
+            )
+        both = (self.kind != OBSERVATION) & (self.given("MDV") == 0) & self._filled("DV")
+        self.refuse(
+            both, "MDV", "this record is not an observation, yet has a DV that is not marked as missing."
+        )
+
+    def given(self, field: str) -> Floats:
+        return self.numbers.get(field, np.full(self.size, np.nan))
+
+    def __getitem__(self, field: str) -> Floats:
+        return np.nan_to_num(self.given(field))
+
+    def fail(self, row: int, field: str, cause: str) -> NoReturn:
+        self.columns.get(field, replace(self.clock, header=field)).fail(row, cause)
+
+    def refuse(self, faulty: Bools, field: str, cause: str) -> None:
+        if faulty.any():
+            self.fail(int(faulty.argmax()), field, cause)
+
+    def _filled(self, field: str) -> Bools:
+        """With something other than zero."""
+        cells = self.columns[field].cells if field in self.columns else [None] * self.size
+        settings = self.model.data_format
+        return np.array([not is_gap(c, settings) and 0 not in readings(str(c)).values() for c in cells], bool)
+
+    def chosen(self, field: str, rows: Bools, names: Sequence[str], what: str) -> Ints:
+        """The place among `names` that each of these rows gives, by name or from 1; −1 where none does."""
+        places, filled = np.full(self.size, -1), rows & self._filled(field)
+        meanings: dict[str, int] = {}
+        for row in np.flatnonzero(filled):
+            if (cell := str(self.columns[field].cells[row])) not in meanings:
+                named = [cell] if cell in names else list(match_headers(names, [cell]))
+                number = names.index(named[0]) + 1 if named else next(iter(readings(cell).values()), 0)
+                if number < 0 or cell.startswith("-"):
+                    self.fail(row, field, "switching a compartment off is not supported.")
+                if number not in range(1, len(names) + 1):
+                    cause = f"{quoted(cell)} is not the name or the number of {what}: {listed(names)}."
+                    self.fail(row, field, cause + suggestion(cell, names))
+                meanings[cell] = int(number) - 1
+            places[row] = meanings[cell]
+        return places
+
+    def observed(self, names: Sequence[str], cautions: list[str]) -> dict[str, Column]:
+        """DV, shared out among the observations that have no column of their own."""
+        if "DV" not in self.columns:
+            return {}
+        column, every = self.columns["DV"], [one.column for one in self.model.observations]
+        rows = self.is_observation & [not is_gap(cell, self.model.data_format) for cell in column.cells]
+        if "DVID" in self.columns and (
+            len(every) > 1 or len(set(np.array(self.columns["DVID"].cells)[rows])) > 1
+        ):
+            which = self.chosen("DVID", rows, every, "an observation")
+            self.refuse(rows & (which < 0), "DVID", "it does not say which observation this is.")
+        else:
+            which = self._by_compartment(rows, [every.index(name) for name in names])
+        if (
+            names
+            and (ignored := ~self.is_observation & (self.kind != OBSERVATION) & self._filled("DV")).any()
+        ):
+            cautions.append(f"DV is not used on the {ignored.sum():,} records that are not observations.")
+        if names:
+            strays = rows & ~np.isin(which, [every.index(name) for name in names])
+            self.refuse(strays, "DVID", "that observation has a column of its own.")
+        shares = {name: rows & (which == every.index(name)) for name in names}
+        return {name: only(column, kept) for name, kept in shares.items()}
+
+    def _by_compartment(self, rows: Bools, candidates: list[int]) -> Ints:
+        """Without DVID, older data sets tell their observations apart by CMT."""
+        cells = (
+            np.array(self.columns["CMT"].cells, str)[rows & self._filled("CMT")]
+            if "CMT" in self.columns
+            else []
+        )
+        if (len(candidates) <= 1 and len(set(cells)) <= 1) or not candidates:
+            return np.full(self.size, candidates[0] if candidates else -1)
+        states = self.chosen("CMT", rows, [state.name for state in self.model.states], "a state")
+        which = np.full(self.size, -1)
+        for state in np.unique(states[rows]):
+            seeing = [index for index in candidates if state in seen_states(self.model, index)]
+            which[states == state] = seeing[0] if len(seeing) == 1 else -1
+        self.refuse(
+            rows & (which < 0),
+            "CMT" if len(cells) else "DV",
+            "it is not plain which of the model's observations this is. Say so in a column DVID.",
+        )
+        return which
+
+    def censoring(self, values: Floats, sides: Floats, cautions: list[str]) -> tuple[Floats, Floats]:
+        """`sides` with those of CENS, and LIMIT where it is the other end of a censored value."""
+        measured, flag = ~np.isnan(values), self["CENS"]
+        self.refuse(measured & ~np.isin(flag, (-1, 0, 1)), "CENS", "it must be 1, 0 or -1.")
+        self.refuse(flag * sides > 0, "CENS", "it and the sign in DV give opposite sides.")
+        sides = np.where(measured & (sides == 0), -flag / 2, sides)
+        limit = np.where(sides != 0, self.given("LIMIT"), np.nan)
+        self.refuse(sides * (limit - values) <= 0, "LIMIT", "it must lie on the censored side of DV.")
+        text = "LIMIT is used only where CENS is 1 or -1. It does not truncate the other measurements."
+        if (measured & (sides == 0) & (self["LIMIT"] != 0)).any() and text not in cautions:
+            cautions.append(text)
+        return sides, limit
+
+
+def only(column: Column, kept: Bools) -> Column:
+    return replace(
+        column, cells=[cell if own else None for cell, own in zip(column.cells, kept, strict=True)]
+    )

@@ -1,0 +1,155 @@
+"""Crossing a leg inside which the path has corners that depend on the draw: floating doses and events.
+
+Steps stop at each corner. An event's time is found by Newton's method on its gap, and the last correction is
+made along the path's slope, so that forward derivatives feel the time move (Hiskens and Pai, 2000).
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ift.inference.solver.faults import ENDLESS, LATE, NEGATIVE, failing
+from ift.inference.solver.steppers import Slope
+from ift.inference.solver.stepping import Control, Lanes, arrived, trial, unfinished
+from ift.inference.timeline.legs import START, Leg, part_of
+from ift.model.model import Model
+
+NEAR = 1e-5  # of a leg: a root this close is reached along the slope, with an error of about its square
+PAST = 1e-3  # of that: how far beyond its root an event fires, so that its condition surely holds
+TOO_SOON = 100  # of that: an event that fires again within this is taken to go on without end
+
+OnLeg = Callable[..., Any]
+
+
+class _Place(NamedTuple):
+    lanes: Lanes
+    elapsed: Array
+    served: Array  # the boluses up to this time have been given
+    retry: Array  # the longest next step, after one that passed a root
+    fired: Array  # (events, lanes) when each last did
+
+
+class Corners:
+    """`moving` (size, 1) says which coordinates may change on this leg."""
+
+    def __init__(
+        self, model: Model, control: Control, row: Array, on_leg: OnLeg, slope: Slope, moving: Array
+    ) -> None:
+        self.model, self.control, self.on_leg, self.slope, self.moving = model, control, on_leg, slope, moving
+        if model.demands.slots:
+            begin, self.lasts, self.amount, self.spare = on_leg(Leg.floating)
+            start, finish = row[START], part_of(model, row, "finish")[0]
+            # Times are compared before they are subtracted, so that each bolus belongs to exactly one leg.
+            mine = (self.lasts == 0) & (start <= begin) & (begin < finish)
+            self.begin, self.end = begin - start, begin + self.lasts - start
+            self.bolus = jnp.where(mine, jnp.minimum(self.begin, (finish - start) * (1 - 1e-15)), jnp.inf)
+            self.rate = self.amount / jnp.where(self.lasts > 0, self.lasts, 1.0)[:, None]
+
+    def cross(self, lanes: Lanes, length: Array) -> Lanes:
+        if self.model.demands.slots:
+            lanes = failing(lanes, (self.lasts < 0).any(axis=0), NEGATIVE)
+            lanes = failing(lanes, (self.spare < 0).any(axis=0), LATE)
+        zero = jnp.zeros_like(length)
+        place = jax.lax.while_loop(
+            lambda place: unfinished(self.control, place.lanes, place.elapsed, length).any(),
+            lambda place: self._attempt(place, length),
+            _Place(lanes, zero, zero - 1, zero + np.inf, lanes.held - np.inf),
+        )
+        return arrived(place.lanes, place.elapsed, length)
+
+    def _attempt(self, place: _Place, length: Array) -> _Place:
+        running, near = unfinished(self.control, place.lanes, place.elapsed, length), NEAR * length
+        slope, stop, stepping = self.slope, length, running
+        reach = jnp.minimum(place.lanes.step, self.control.longest)
+        if self.model.demands.slots:
+            place, slope, stop = self._dosed(place, running, length)
+        if len(self.model.events):
+            place, firing, ahead = self._reacted(place, running, slope, near)
+            # What was set may set off other events, so a lane that fired looks again before it steps.
+            stepping, reach = running & ~firing, jnp.minimum(jnp.minimum(reach, place.retry), ahead)
+        lanes, elapsed = place.lanes, place.elapsed
+        last = reach >= stop - elapsed
+        h = jnp.where(last, stop - elapsed, jax.lax.stop_gradient(reach))
+        z, accurate, proposed = trial(self.control, slope, lanes, elapsed, h, length)
+        there, accepted, retry = jnp.where(last, stop, elapsed + h), stepping & accurate, place.retry
+        if len(self.model.events):
+            z, there, retry = self._located(lanes.held, z, there, h, slope, near)
+            retry = jnp.where(accepted, retry, np.inf)
+            accepted &= retry == np.inf
+        lanes = lanes._replace(
+            z=jnp.where(accepted[None], z, lanes.z),
+            step=jnp.where(stepping, proposed, lanes.step),
+            steps_taken=lanes.steps_taken + running,
+        )
+        return place._replace(lanes=lanes, elapsed=jnp.where(accepted, there, elapsed), retry=retry)
+
+    def _dosed(self, place: _Place, running: Array, length: Array) -> tuple[_Place, Slope, Array]:
+        """After the boluses that are due; the slope with the infusions that run; and the next corner."""
+        now, lanes = place.elapsed[None], place.lanes
+        due = running[None] & (place.served[None] < self.bolus) & (self.bolus <= now)
+        given = jnp.where(due[:, None], self.amount, 0.0).sum(axis=0)
+        lanes = lanes._replace(z=jax.vmap(self.model.add_dose, 1, 1)(lanes.z, given))
+        flowing = (self.begin <= now) & (now < self.end)
+        rates = jnp.where(flowing[:, None], self.rate, 0.0).sum(axis=0)
+        corners = jnp.concatenate([self.bolus, jnp.where(self.lasts > 0, self.begin, jnp.inf), self.end])
+        corners = jnp.where(corners > now, corners, jnp.inf)
+        # `min` would share the slope of tied corners, where only one of them is the reason to stop.
+        corner = jnp.take_along_axis(corners, corners.argmin(axis=0)[None], axis=0)[0]
+
+        def slope(elapsed: Array, z: Array) -> Array:
+            return self.slope(elapsed, z) + self.on_leg(Leg.inflow, z, rates)
+
+        return (
+            place._replace(lanes=lanes, served=place.elapsed),
+            slope,
+            jnp.where(corner < length, corner, length),
+        )
+
+    def _gaps(self, elapsed: Array, z: Array, slope: Slope) -> tuple[Array, Array, Array]:
+        """With how fast they change along the path, and its slope."""
+        rate = slope(elapsed, z)
+        gaps, change = jax.jvp(
+            lambda *at: self.on_leg(Leg.gaps, *at), (elapsed, z), (jnp.ones_like(elapsed), rate)
+        )
+        return gaps, change, rate
+
+    def _reacted(
+        self, place: _Place, running: Array, slope: Slope, near: Array
+    ) -> tuple[_Place, Array, Array]:
+        """After the events that are due; which lanes had any; and a step that cannot pass far over a root."""
+        lanes, now = place.lanes, place.elapsed
+        gaps, change, _ = self._gaps(now, lanes.z, slope)
+        firing = running[None] & (gaps > 0) & (lanes.held == 0)
+        lanes = lanes._replace(
+            z=jnp.where(self.moving, self.on_leg(Leg.after_events, firing, now, lanes.z), lanes.z),
+            held=jnp.where(running[None], gaps > 0, lanes.held),
+            firings=lanes.firings + firing.sum(axis=0),
+        )
+        lanes = failing(
+            lanes, (firing & (now[None] - place.fired < TOO_SOON * near[None])).any(axis=0), ENDLESS
+        )
+        ahead = jnp.where(gaps * change < 0, -gaps / change, jnp.inf).min(axis=0) + near / 2
+        place = place._replace(lanes=lanes, fired=jnp.where(firing, now[None], place.fired))
+        return place, firing.any(axis=0), jax.lax.stop_gradient(ahead)
+
+    def _located(
+        self, held: Array, z: Array, there: Array, h: Array, slope: Slope, near: Array
+    ) -> tuple[Array, Array, Array]:
+        """A step's end, taken back to any root just before it; or a shorter step, for one further back."""
+        gaps, change, rate = self._gaps(there, z, slope)
+        turned = (gaps > 0) & (held == 0)
+        since = jnp.where(
+            turned, jnp.where(change > 0, gaps / jnp.where(change > 0, change, 1.0), jnp.inf), 0.0
+        )
+        since = since.max(axis=0)
+        back = jnp.where((since < h) & (since > PAST * near), since - PAST * near, 0.0)
+        still = ((self.on_leg(Leg.gaps, there - back, z - back[None] * rate) > 0) & turned).any(axis=0)
+        back = jnp.where(still, back, 0.0)
+        retry = jnp.where(
+            (since <= near) | (h <= near), jnp.inf, jnp.where(since < h, h - since + near / 2, h / 2)
+        )
+        return jnp.where(back[None] > 0, z - back[None] * rate, z), there - back, jax.lax.stop_gradient(retry)

@@ -1,0 +1,64 @@
+"""Carrying many draws across one leg. A model pays only for the kinds of corner that it has."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ift.inference.solver.corners import Corners
+from ift.inference.solver.repeats import repeated
+from ift.inference.solver.stepping import Control, Lanes, advance
+from ift.inference.timeline.legs import ADDED_CYCLING, ONCE, SETTLING, WIDTH, Leg, on_lanes, part_of
+from ift.model.model import Model
+
+
+def cross_leg(
+    model: Model, control: Control, lanes: Lanes, row: Array, values: Array, push: Array | None
+) -> Lanes:
+    """`push` (states, lanes) is added to the rates."""
+    on_leg, width = partial(on_lanes, model, row, values), jnp.full(lanes.step.shape, row[WIDTH])
+    states, repeats = (
+        np.arange(model.size)[:, None] < len(model.states),
+        model.settles or model.demands.cycles,
+    )
+    extra = (
+        0.0
+        if push is None
+        else jnp.pad(model.drifting[:, None] * push, ((0, model.size - len(push)), (0, 0)))
+    )
+    if not model.stepwise:
+        lanes = lanes._replace(z=on_leg(Leg.enter, lanes.z))
+        return advance(control, lambda elapsed, z: on_leg(Leg.rate, elapsed, z) + extra, lanes, width)
+
+    manner, first, reset = (part_of(model, row, name)[0] for name in ("manner", "first", "reset"))
+    steady = np.pad([state.steady for state in model.states], (0, model.size - len(model.states)))[:, None]
+    moving = jnp.where(manner == SETTLING, steady, states | (manner == ONCE))
+
+    def slope(elapsed: Array, z: Array) -> Array:
+        rate = on_leg(Leg.rate, elapsed, z)
+        return jnp.where(moving, rate + (manner == ONCE) * extra, 0.0) if repeats else rate + extra
+
+    before = lanes.z
+    if model.demands.resets:
+        lanes = lanes._replace(z=jnp.where((reset > 0) & states, lanes.origin, lanes.z))
+    if len(model.events):
+        lanes = lanes._replace(
+            held=jnp.where(first + reset > 0, on_leg(Leg.gaps_before, lanes.z) > 0, lanes.held)
+        )
+    lanes = lanes._replace(z=on_leg(Leg.enter, lanes.z))
+    cross = partial(advance, control, slope)
+    if len(model.events) or model.demands.slots or control.longest is not np.inf:
+        cross = Corners(model, control, row, on_leg, slope, moving).cross
+    if not repeats:
+        return cross(lanes, width)
+    lanes = repeated(control, cross, lanes, width, manner)
+    if model.demands.cycles:
+        logged = control.logged
+        own, origin = (
+            jnp.where(logged, jnp.exp(jnp.where(logged, z, 0.0)), z) for z in (lanes.z, lanes.origin)
+        )
+        added = jax.vmap(model.add_dose, 1, 1)(before, jnp.where(states, own - origin, 0.0))
+        lanes = lanes._replace(z=jnp.where(manner == ADDED_CYCLING, added, lanes.z))
+    return lanes._replace(origin=jnp.where(manner == SETTLING, lanes.z, lanes.origin))

@@ -1,0 +1,181 @@
+"""One experiment's likeliest pushes for given unknowns, and Laplace's integral around them."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ift.arrays import Bools, Floats, Ints
+from ift.data.experiment import Experiment
+from ift.inference.numerics.batches import pad_rows
+from ift.inference.numerics.newton import Quadratic, minimise
+from ift.inference.problem import Problem
+from ift.inference.solver.flow import SOLVER_LANES, Flow, as_lanes, stepper_for
+from ift.inference.solver.stepping import Lanes
+from ift.inference.solver.tracking import TRACKED_LEGS, tracking_kernels
+
+SETTLED = 0.02  # nats still to be gained, which are added; the determinant hardly changes over them
+STALLED = 1.0  # nats still promised at the end, beyond which an integral is in doubt
+MOST_STEPS, MOST_REFUSALS, RETREAT = 25, 5, 0.3  # as for a spline
+
+
+class Plan(NamedTuple):
+    """A path to follow; or one for each draw, along a leading axis."""
+
+    points: Floats  # (legs, size + states + 1), as in `Linear`
+    feedback: Floats  # (legs, states, size)
+
+    def take(self, rows: np.ndarray | slice | int) -> "Plan":
+        return Plan(self.points[rows], self.feedback[rows])
+
+    @property
+    def pushes(self) -> Floats:
+        return self.points[..., self.feedback.shape[-1] : -1]
+
+
+class Pass(NamedTuple):
+    """What following a plan came to."""
+
+    points: Floats
+    move: Floats  # to the next plan
+    feedback: Floats
+    energy: Floats
+    exact: Floats  # the energy with the likelihood itself, where the other has a smooth stand-in
+    gain: Floats
+    log_volume: Floats
+    steps: Floats
+    pull: Floats  # (draws, legs, size) of each row on z
+    weight: Floats  # its curvature
+
+
+class Pushed(NamedTuple):
+    plan: Plan
+    log_integral: Floats  # NaN if no path had a finite energy
+    stalled: Bools
+    steps: Floats
+
+
+class PushSolver:
+    """For at most one call's lanes of draws. `given` holds their values, then their precisions."""
+
+    def __init__(
+        self, problem: Problem, run: Experiment, between: Floats, limits: tuple[float, float], stiff: bool
+    ) -> None:
+        """Pushes may change at the rows, at the corners, and at the times `between`."""
+        times = np.sort(
+            np.concatenate([[run.start], run.times, np.setdiff1d(between, np.append(run.times, run.start))])
+        )
+        self.flow, self.stiff, self.model = Flow(problem, run, times, scored=True), stiff, problem.model
+        self.kernels, self.limits = (
+            tracking_kernels(self.model, stepper_for(stiff)),
+            self.flow.limits(*limits),
+        )
+        self.cuts = [slice(first, first + TRACKED_LEGS) for first in range(0, len(self), TRACKED_LEGS)]
+        self.tables = [
+            (pad_rows(self.flow.table[cut], TRACKED_LEGS), len(self.flow.table[cut])) for cut in self.cuts
+        ]
+
+    def __len__(self) -> int:
+        return len(self.flow.table)
+
+    def unpushed(self, count: int) -> Plan:
+        n, d = self.model.size, len(self.model.states)
+        return Plan(np.zeros((count, len(self), n + d + 1)), np.zeros((count, len(self), d, n)))
+
+    def begun(self, given: Floats, start: Floats) -> Lanes:
+        values = as_lanes(given[:, : len(self.model.unknowns)])
+        return jax.tree.map(np.asarray, self.flow.begun(values, as_lanes(start), self.limits, self.stiff))
+
+    def follow(self, lanes: Lanes, given: Floats, plan: Plan, noise: Floats | None = None) -> Pass:
+        """With `noise` (draws, legs, states), the move leads to a draw of the Gaussian."""
+        count, n, kernels, given = len(given), self.model.size, self.kernels, as_lanes(given)
+        noise = np.zeros((1, *plan.feedback.shape[1:3])) if noise is None else noise
+        linears, rules, energies, steps = [], [], np.zeros((2, SOLVER_LANES)), lanes.steps_taken
+        for cut, (table, legs) in zip(self.cuts, self.tables, strict=True):
+            lanes, linear, own = kernels.rollout(
+                lanes, given, table, *(_block(part[:, cut]) for part in plan), legs, self.limits
+            )
+            linears.append(linear)
+            energies += own
+        form, log_determinant = np.zeros((n + 1, n + 1, SOLVER_LANES)), np.zeros(SOLVER_LANES)
+        for linear, (_, legs) in zip(linears[::-1], self.tables[::-1], strict=True):
+            form, log_determinant, rule = kernels.backward(form, log_determinant, linear, legs)
+            rules.append(rule)
+        change, parts = np.zeros((n, SOLVER_LANES)), []
+        for linear, rule, cut, (_, legs) in zip(linears, rules[::-1], self.cuts, self.tables, strict=True):
+            change, move, feedback = kernels.forward(change, linear, rule, _block(noise[:, cut]), legs)
+            rows = np.asarray(linear.form)
+            pulled = rows[:, :n, n], np.einsum("kiil->kil", rows)[:, :n]
+            parts.append(
+                [np.asarray(part)[:legs, ..., :count] for part in (linear.point, move, feedback, *pulled)]
+            )
+        points, move, feedback, pull, weight = (
+            np.moveaxis(np.concatenate(part), -1, 0) for part in zip(*parts, strict=True)
+        )
+        gain, failed = -np.asarray(form)[n, n] / 2, 0 * np.asarray(lanes.z).sum(axis=0)
+        totals = (
+            energies.sum(axis=0) + failed,
+            energies[0] - lanes.log_likelihood + failed,
+            gain,
+            -np.asarray(log_determinant) / 2,
+        )
+        waited = np.full(count, float(np.max(np.asarray(lanes.steps_taken) - steps)) * SOLVER_LANES / count)
+        return Pass(
+            points, move, feedback, *(np.asarray(part)[:count] for part in totals), waited, pull, weight
+        )
+
+    def solve(self, given: Floats, start: Floats, first: Plan) -> Pushed:
+        """From the plans `first`; or, where they lead out of the equations' domain, from the ODE's solution."""
+        lanes = self.begun(given, start)
+        found = self._descend(lanes, given, first)
+        if (lost := np.flatnonzero(np.isnan(found.log_integral))).size and first.points[lost].any():
+            again = self._descend(_taken(lanes, lost), given[lost], self.unpushed(len(lost)))
+            for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
+                whole[lost] = part
+        return found
+
+    def _descend(self, lanes: Lanes, given: Floats, first: Plan) -> Pushed:
+        count, refusals = len(given), np.zeros(len(given), int)
+        out = Pushed(
+            Plan(*map(np.array, first)), np.full(count, np.nan), np.zeros(count, bool), np.zeros(count)
+        )
+
+        def model(rows: Ints, trial: Floats) -> Quadratic:
+            found = self.follow(_taken(lanes, rows), given[rows], Plan(trial, out.plan.feedback[rows]))
+            trial[:] = found.points
+            out.steps[rows] += found.steps
+            promised = found.log_volume + found.gain - found.energy
+
+            def advance(better: Bools, _: Bools) -> tuple[Floats, Bools]:
+                done = np.isfinite(promised) & (found.gain < SETTLED)
+                kept = better | done
+                out.plan.points[rows[kept]], out.plan.feedback[rows[kept]] = trial[kept], found.feedback[kept]
+                out.log_integral[rows[kept]] = (promised - found.gain * (found.gain > STALLED))[kept]
+                out.stalled[rows[kept]] = found.gain[kept] > STALLED
+                refusals[rows] = np.where(better, 0, refusals[rows] + 1)
+                return found.move, done | (refusals[rows] >= MOST_REFUSALS)
+
+            return Quadratic(found.energy + 0 * promised, advance)
+
+        minimise(model, np.array(first.points), MOST_STEPS, retreat=RETREAT)
+        return out
+
+    def drawn(self, given: Floats, start: Floats, plan: Plan, noise: Floats) -> tuple[Plan, Floats]:
+        """Paths drawn around the likeliest, each fed back as it goes, and their log importance weights."""
+        lanes = self.begun(given, start)
+        mode = self.follow(lanes, given, plan, noise)
+        draw = self.follow(lanes, given, Plan(mode.points + mode.move, mode.feedback))
+        log_weights = (noise**2).sum(axis=(1, 2)) / 2 - draw.exact + mode.energy - mode.gain
+        return Plan(draw.points, draw.feedback), log_weights
+
+
+def _taken(lanes: Lanes, rows: Ints) -> Lanes:
+    return jax.tree.map(lambda part: part[..., pad_rows(rows, SOLVER_LANES)], lanes)
+
+
+def _block(part: Floats) -> Floats:
+    """(draws, legs, ...) as a call takes it."""
+    block = np.zeros((TRACKED_LEGS, *part.shape[2:], SOLVER_LANES))
+    block[: part.shape[1], ..., : len(part)] = np.moveaxis(part, 0, -1)
+    block[..., len(part) :] = block[..., len(part) - 1 : len(part)]
+    return block

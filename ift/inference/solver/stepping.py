@@ -1,0 +1,97 @@
+"""What the solver carries for each draw, and one adaptive step. Draws lie along the last axis."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ift.inference.solver.steppers import Slope, Stepper
+from ift.model.model import Model
+
+SMALLEST_STEP = 1e-9  # of a leg; lets a state leave exactly zero, where relative error means nothing
+
+
+class Lanes(NamedTuple):
+    z: Any  # (size, lanes); NaN once the solve has failed
+    peak: Any  # (size, lanes) the largest size so far
+    step: Any
+    log_likelihood: Any
+    steps_taken: Any
+    # Only for a stepwise model:
+    origin: Any = None  # (size, lanes) what a reset returns to
+    held: Any = None  # (events, lanes) 1 where a condition held when it was last looked at
+    firings: Any = None
+    fault: Any = None  # see `faults.py`
+
+    @classmethod
+    def at(cls, model: Model, z: Any, xp: Any = np) -> "Lanes":
+        nothing = xp.zeros(z.shape[1])
+        plain = cls(z, abs(z), nothing + np.inf, nothing, nothing)
+        if not model.stepwise:
+            return plain
+        return plain._replace(
+            origin=z, held=xp.zeros((len(model.events), z.shape[1])), firings=nothing, fault=nothing
+        )
+
+
+class Control(NamedTuple):
+    stepper: Stepper
+    logged: Any  # (size, 1)
+    tolerance: Any
+    most_steps: Any
+    longest: Any = np.inf  # step
+
+
+def unfinished(control: Control, lanes: Lanes, elapsed: Array, length: Array) -> Array:
+    return (elapsed < length) & (lanes.steps_taken < control.most_steps) & jnp.isfinite(lanes.z.sum(axis=0))
+
+
+def size_of(control: Control, z: Array, lanes: Lanes) -> Array:
+    """Against which a change from `lanes.z` to z is measured."""
+    return jnp.where(
+        control.logged, 1.0, jnp.maximum(jnp.abs(z), jnp.abs(lanes.z)) + 1e-4 * lanes.peak + 1e-300
+    )
+
+
+def trial(
+    control: Control, slope: Slope, lanes: Lanes, elapsed: Array, h: Array, length: Array
+) -> tuple[Array, Array, Array]:
+    """The state after a step, whether it is accurate enough, and the next step to try."""
+    z, error = control.stepper(slope, elapsed, lanes.z, h)
+    ratio = jnp.sum((error / (control.tolerance * size_of(control, z, lanes))) ** 2, axis=0)
+    ratio = jax.lax.stop_gradient(jnp.where(ratio < 1e30, ratio, 1e30))
+    accurate = (ratio <= 1) | (h <= SMALLEST_STEP * length)
+    # An eighth root of the squared error is cheaper than the textbook tenth, and as good.
+    proposed = jax.lax.stop_gradient(h) * jnp.clip(0.85 / jnp.sqrt(jnp.sqrt(jnp.sqrt(ratio))), 0.1, 5.0)
+    # A step that was cut short says nothing against a longer one.
+    proposed = jnp.where(accurate & (h < lanes.step), jnp.maximum(proposed, lanes.step), proposed)
+    return z, accurate, jnp.maximum(proposed, SMALLEST_STEP * length)
+
+
+def arrived(lanes: Lanes, elapsed: Array, length: Array) -> Lanes:
+    z = jnp.where((elapsed < length)[None], jnp.nan, lanes.z)
+    return lanes._replace(z=z, peak=jnp.maximum(lanes.peak, jnp.abs(z)))
+
+
+def advance(control: Control, slope: Slope, lanes: Lanes, length: Array) -> Lanes:
+    """Carry every lane across a smooth stretch. `slope` takes the time since it began."""
+
+    def attempt(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
+        lanes, elapsed = carry
+        running, last = unfinished(control, lanes, elapsed, length), lanes.step >= length - elapsed
+        h = jnp.where(last, length - elapsed, lanes.step)
+        z, accurate, proposed = trial(control, slope, lanes, elapsed, h, length)
+        accepted = running & accurate
+        lanes = lanes._replace(
+            z=jnp.where(accepted[None], z, lanes.z),
+            step=jnp.where(running, proposed, lanes.step),
+            steps_taken=lanes.steps_taken + running,
+        )
+        return lanes, jnp.where(accepted, jnp.where(last, length, elapsed + h), elapsed)
+
+    first = (lanes, jnp.zeros_like(length))
+    return arrived(
+        *jax.lax.while_loop(lambda c: unfinished(control, *c, length).any(), attempt, first), length
+    )

@@ -1,0 +1,84 @@
+"""What only a solver follows: resets, registers, floating doses, and legs that repeat until they settle."""
+
+import numpy as np
+
+from ift.arrays import Floats, Ints
+from ift.data.dosing import earlier_doses
+from ift.data.experiment import Experiment, next_after
+from ift.data.windows import registers_of
+from ift.inference.timeline.legs import CYCLING, SETTLING, as_rows, part_of
+from ift.model.model import Model
+
+FIRST_SETTLING = 1 / 8  # of the record: the first stretch over which a steady state is looked for
+
+
+def with_steps(
+    model: Model, run: Experiment, nodes: Floats, legs: Floats, scored: bool
+) -> tuple[Floats, Ints]:
+    """`Timeline.itinerary`, from the plain legs."""
+    start, lasts, dosing = nodes[:-1], np.diff(nodes) > 0, run.dosing
+    part_of(model, legs, "first")[np.flatnonzero(lasts)[:1]] = 1.0
+    if scored:
+        first = np.cumsum([0, *model.demands.registers])
+        for offset, begins in zip(first, run.windows.T, strict=False):
+            leg, opens = np.searchsorted(start, begins, side="right") - 1, np.isfinite(begins)
+            part_of(model, legs, "cleared")[leg[opens], offset + registers_of(begins, run.times)[opens]] = 1.0
+    if model.demands.slots:
+        part_of(model, legs, "slots")[:] = _slots(model, run, start).reshape(len(legs), -1)
+    cycles = dosing.cycles[np.isin(dosing.cycles[:, 2], start[lasts])]
+    # A cycle resets the states itself, unless it adds to them.
+    part_of(model, legs, "reset")[lasts & np.isin(start, np.setdiff1d(dosing.resets, cycles[:, 2]))] = 1.0
+    extra = [_settling(model, run)] * model.settles + [_cycling(model, run, cycle) for cycle in cycles]
+    places = np.searchsorted(start, cycles[:, 2], side="right") - 1
+    places = np.append(np.zeros(int(model.settles), int), places)
+    before = np.searchsorted(places, np.arange(len(nodes)), side="left")
+    # What comes before the first node is solved only once. A row at the start must not see a cycle, though.
+    before[0] = np.sum(places == 0) if run.times[0] > nodes[0] == run.start else model.settles
+    if extra:
+        legs = np.insert(legs, places, np.vstack(extra), axis=0)
+    return legs, np.arange(len(nodes)) + before
+
+
+def _settling(model: Model, run: Experiment) -> Floats:
+    width, known = FIRST_SETTLING * (run.end - run.start), run.known(np.nextafter([run.start], -np.inf))
+    timing = {"start": [run.start - width], "width": width, "finish": run.start}
+    slots = _filled(model, run, run.dosing.floating[:0], np.zeros(0)) if model.demands.slots else 0.0
+    return as_rows(model, **timing, known=known, manner=SETTLING, first=1.0, slots=slots)
+
+
+def _cycling(model: Model, run: Experiment, cycle: Floats) -> Floats:
+    kind, interval, time = cycle[:3]
+    records = earlier_doses(cycle, model.demands.earlier + 1)
+    slots = _filled(model, run, records, np.append(time, np.full(len(records) - 1, np.inf)))
+    manner = CYCLING if time in run.dosing.resets and kind == 2 else CYCLING + kind - 1
+    timing = {"start": records[-1:, 0], "width": interval, "finish": time}
+    return as_rows(model, **timing, known=run.known(cycle[2:3]), manner=manner, reset=1.0, slots=slots)
+
+
+def _filled(model: Model, run: Experiment, records: Floats, deadlines: Floats) -> Floats:
+    """The slots of one leg. An empty one holds a dose of nothing, by no route."""
+    empty = np.ones(run.dosing.floating.shape[1] + 1)
+    empty[:8] = np.inf, run.start, 0, -1, 0, 0, 0, 0
+    rest = np.tile(empty, (model.demands.slots - len(records), 1))
+    return np.vstack([np.column_stack([deadlines, records]), rest])
+
+
+def _slots(model: Model, run: Experiment, starts: Floats) -> Floats:
+    """(legs, slots, fields): the latest floating doses. Each must be over before it is pushed out."""
+    dosing, count = run.dosing, model.demands.slots
+    brought = model.demands.earlier
+    records = np.vstack([dosing.floating, *(earlier_doses(cycle, brought) for cycle in dosing.cycles)])
+    since = np.concatenate([dosing.floating[:, 0], np.repeat(dosing.cycles[:, 2], brought)])
+    order = np.lexsort([records[:, 0], since])
+    records, since = records[order], since[order]
+    forgotten = next_after(since, dosing.restarts)
+    pushed_out = np.append(since, np.full(count, np.inf))[count:]
+    deadlines = np.where(pushed_out < np.minimum(forgotten, run.end), pushed_out, np.inf)
+    slots = np.empty((len(starts), count, records.shape[1] + 1))
+    for leg, (start, last) in enumerate(
+        zip(starts, np.searchsorted(since, starts, side="right"), strict=True)
+    ):
+        mine = np.arange(max(last - count, 0), last)
+        mine = mine[forgotten[mine] > start]
+        slots[leg] = _filled(model, run, records[mine], deadlines[mine])
+    return slots

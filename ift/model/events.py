@@ -1,0 +1,54 @@
+"""The `events:` block: states that are set each time a condition turns true."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from ift.model.document import Entry
+from ift.model.expressions.evaluate import Formulas
+from ift.model.expressions.syntax import Call, Node
+from ift.model.namespace import Namespace
+
+CERTAIN = 1e30  # the gap of a condition that has no distance from turning
+
+
+@dataclass(frozen=True)
+class Events:
+    conditions: Formulas
+    gaps: Formulas  # each is positive exactly where its condition holds, and passes through zero if it can
+    targets: tuple[tuple[int, int], ...]  # the event and the state of each value
+    values: Formulas
+
+    def __len__(self) -> int:
+        return len(self.gaps.results)
+
+
+def read_events(block: Entry, states: Collection[str], names: Namespace) -> Events:
+    conditions, targets, values = [], [], []
+    for index, entry in enumerate(event_entries(block)):
+        entry.mapping(("when", "set"))
+        conditions.append(condition := names.expression(entry["when"]))
+        if isinstance(condition, float):
+            entry["when"].fail("this condition never changes. It must name a state, an input or t.")
+        if not entry["set"].mapping(states):
+            entry.fail("`set` is missing. Write an event as {when: h < 0, set: {v: -v}}.")
+        for state, value in entry["set"].mapping().items():
+            targets.append((index, list(states).index(state)))
+            values.append(names.expression(value))
+    gaps = (gap_of(condition, names) for condition in conditions)
+    return Events(names.formulas(*conditions), names.formulas(*gaps), tuple(targets), names.formulas(*values))
+
+
+def event_entries(block: Entry) -> list[Entry]:
+    return [block] if block.is_mapping else block.sequence()
+
+
+def gap_of(condition: Node, names: Namespace) -> Node:
+    match condition:
+        case str() if condition in names.definitions:
+            return gap_of(names.definitions[condition], names)
+        case Call("&" | "|" as joint, parts):
+            return Call("min" if joint == "&" else "max", tuple(gap_of(part, names) for part in parts))
+        case Call("<" | ">" | "<=" | ">=" as relation, sides):
+            gap = Call("-", sides if ">" in relation else sides[::-1])
+            return Call("where", (Call("==", sides), CERTAIN, gap)) if "=" in relation else gap
+    return Call("where", (condition, CERTAIN, -CERTAIN))
