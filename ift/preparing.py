@@ -47,23 +47,37 @@ def prepare(source: Any, data: Any, settings: Settings) -> tuple[Problem, Inputs
         key = f"truth.{next(iter(settings.truth))}" if settings.truth else "data_seed"
         raise InputError(f"{key} applies to simulated data, but this run has a table of measurements.")
     record = read_data(model, data, settings.T, settings.forecast)
-    problem, table = Problem(model, record.experiments, settings.forecast), record.table
-    versions, options = _versions(settings.guide.name, settings.baseline.name), settings.options()
+    problem = Problem(model, record.experiments, settings.forecast)
+    methods = (settings.guide.name, settings.baseline.name)
+    return problem, inputs_of(problem, record, truth, settings.options(), methods=methods), record.cautions
+
+
+def inputs_of(
+    problem: Problem,
+    record: Record,
+    truth: TrueValues | None,
+    options: dict[str, Any],
+    origin: str = "",
+    methods: tuple[str, ...] = (),
+) -> Inputs:
+    """`origin` is the fingerprint of any run that this one builds on."""
+    model, table, versions = problem.model, record.table, _versions(*methods)
     program = model.rates.digest if isinstance(model.rates, PythonField) else ""  # not in the model's text
-    header = json.dumps([versions["ift"], model.source + program, list(table), options], sort_keys=True)
+    text = model.source + program + origin
+    header = json.dumps([versions["ift"], text, list(table), options], sort_keys=True)
     rows = pd.util.hash_pandas_object(table, index=False).to_numpy()
-    inputs = Inputs(
+    return Inputs(
         description=described(problem, record),
         model_text=model.source,
         data=table,
         measured=tuple(Measured(one.times, one.measured, one.bounds) for one in record.experiments),
-        prior=_prior_draws(problem.model),
+        prior=_prior_draws(model),
         truth=truth,
         options=options,
         versions=versions,
         fingerprint=hashlib.sha256(header.encode() + rows.tobytes()).hexdigest(),
+        model=model,
     )
-    return problem, inputs, record.cautions
 
 
 def _simulated(model: Model, settings: Settings) -> tuple[pd.DataFrame, TrueValues]:

@@ -48,6 +48,16 @@ class Result(Fit):
             run_folder.check_room(folder, overwrite)
             write_run(self, folder, plots, None)
 
+    def predict(self, plan: str | os.PathLike[str] | pd.DataFrame, *, seed: int = 0) -> "Result":
+        """Carry the draws through the doses, inputs and covariates of `plan`, with no refit.
+
+        The plan is laid out as the data are, but needs no measurements. An experiment of the fit keeps its
+        draws, and any other is drawn from the hierarchy. `save` writes the result as a run directory.
+        """
+        from ift.predicting import predicted  # opening a run does not wait for JAX
+
+        return Result(*predicted(self, plan, seed))
+
     def __str__(self) -> str:
         return describe(self)
 

@@ -105,7 +105,7 @@ def plain_numpyro(problem: Problem, start: Floats, settings: Nuts) -> Posterior:
 @kernel_cache()
 def work(job: dict[str, Any]) -> dict[str, Any]:
     settings = settings_from(job["options"])
-    problem, inputs = prepare(job["model"], None, settings)
+    problem, inputs, _ = prepare(job["model"], None, settings)
     if job["task"] == "tune":
         tuned = tune(problem, inputs, job["reference"])
         return {"tuned": tuned and asdict(tuned)}

@@ -6,7 +6,7 @@ from functools import lru_cache
 import jax
 import numpy as np
 
-from ift.arrays import Floats
+from ift.arrays import Floats, Ints
 from ift.data.experiment import Experiment, snapped
 from ift.inference.numerics.compiled import Compiled, floats
 from ift.inference.posterior import Paths, Posterior
@@ -25,7 +25,7 @@ BLOCK = 2**15  # points a call: one shape for all data, so that the compilation 
 def predict(problem: Problem, posterior: Posterior, seed: int) -> Posterior:
     """Append the forecast, draw observations, and drop the registers. What cannot be computed is NaN."""
     rng = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
-    diffusion = _diffusion(posterior)
+    diffusion = diffusion_of(posterior, posterior.path_draws)
     predicted, failed = [], 0.0
     for index, (experiment, paths) in enumerate(zip(problem.experiments, posterior.paths, strict=True)):
         values = posterior.values[posterior.path_draws, index]
@@ -35,22 +35,25 @@ def predict(problem: Problem, posterior: Posterior, seed: int) -> Posterior:
         observations = draw_observations(problem, experiment, values, paths, rng)
         predicted.append(Paths(paths.times, paths.states[..., : len(problem.model.states)], observations))
 
-    posterior = replace(posterior, paths=tuple(predicted))
+    return with_failures_told(replace(posterior, paths=tuple(predicted)), "forecast", failed)
+
+
+def with_failures_told(posterior: Posterior, what: str, failed: float) -> Posterior:
     message = (
-        f"The forecast blew up or left the equations' domain in {failed:.1%} of the draws, which its "
+        f"The {what} blew up or left the equations' domain in {failed:.1%} of the draws, which its "
         "bands leave out."
     )
     if failed > TOLERATED_FAILURES:
-        advice = " Try a shorter forecast, or `log: true` for states that must stay positive."
+        advice = f" Try a shorter {what}, or `log: true` for states that must stay positive."
         return replace(posterior, warnings=(*posterior.warnings, message + advice))
     return replace(posterior, notes=(*posterior.notes, message)) if failed else posterior
 
 
-def _diffusion(posterior: Posterior) -> Floats | None:
-    """The sd per root time of the noise on each state, for each path: scale / √(2β)."""
+def diffusion_of(posterior: Posterior, draws: Ints) -> Floats | None:
+    """The sd per root time of the noise on each state, for each of these draws: scale / √(2β)."""
     if posterior.method not in CARRY_MODEL_ERROR or posterior.beta is None or posterior.scales is None:
         return None
-    beta = posterior.beta[posterior.path_draws].reshape(len(posterior.path_draws), -1)
+    beta = posterior.beta[draws].reshape(len(draws), -1)
     return None if np.isinf(beta).all() else posterior.scales / np.sqrt(2 * beta)
 
 

@@ -9,6 +9,7 @@ from ift.settings.run import GROUPS, KEYS
 from ift.settings.values import unknown
 
 SOURCES = ("model", "model_file", "data")
+FROM_RUNS = ("predict",)  # see finished.py
 FLAGS = {
     "-h": "help",
     "--help": "help",
@@ -54,7 +55,7 @@ def _add(arguments: Arguments, word: str) -> None:
     elif key.startswith(("hydra.", "hydra/")):
         arguments.hydra.append(word)
     else:
-        head, known = key.partition(".")[0], (*SOURCES, "experiment", *KEYS)
+        head, known = key.partition(".")[0], (*SOURCES, *FROM_RUNS, "experiment", *KEYS)
         if key not in known and head not in (*GROUPS, "truth"):
             raise unknown("There is no setting", key, known)
         if not value:

@@ -6,8 +6,9 @@ import sys
 import time
 from collections.abc import Sequence
 
+from ift.cli import finished
 from ift.cli.arguments import Arguments, parse
-from ift.cli.job import BAD_INPUT, INTERRUPTED, checked, run_job
+from ift.cli.job import BAD_INPUT, INTERRUPTED, checked, guarded, run_job
 from ift.cli.usage import usage
 from ift.errors import InferenceError, InputError
 
@@ -47,7 +48,7 @@ def run_command(words: Sequence[str]) -> int:
 
             print("ift", version("ift"))
             return 0
-        return _run(arguments, started)
+        return _from_runs(arguments) if finished.wanted(arguments) else _run(arguments, started)
     except InputError as error:
         print(f"ift-run: {error}", file=sys.stderr)
         return BAD_INPUT
@@ -56,6 +57,13 @@ def run_command(words: Sequence[str]) -> int:
         why = f" {cause}" if isinstance(cause, InputError | InferenceError) else ""
         print(f"ift-run: interrupted.{why}", file=sys.stderr)
         return INTERRUPTED
+
+
+def _from_runs(arguments: Arguments) -> int:
+    outcome = guarded(lambda: finished.run(arguments))
+    if outcome.exit_status:
+        print(f"ift-run: {outcome.message}", file=sys.stderr)
+    return outcome.exit_status
 
 
 def _run(arguments: Arguments, started: float) -> int:

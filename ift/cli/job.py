@@ -4,7 +4,7 @@ import os
 import shlex
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -53,8 +53,12 @@ def checked(options: Mapping[str, Any]) -> tuple[dict[str, str], Settings]:
 
 
 def run_job(options: Mapping[str, Any], started: float | None = None, talk: bool = False) -> Outcome:
+    return guarded(lambda: _run(*checked(options), started or time.perf_counter(), talk))
+
+
+def guarded(work: Callable[[], Outcome]) -> Outcome:
     try:
-        return _run(*checked(options), started or time.perf_counter(), talk)
+        return work()
     except InputError as error:
         return Outcome(BAD_INPUT, str(error))
     except InferenceError as error:

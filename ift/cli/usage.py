@@ -15,6 +15,7 @@ ift-run estimates the states, parameters and model error of an ODE system from d
   ift-run model=lynx_hare                      fit a built-in model
   ift-run model_file=mine.yaml data=mine.csv   fit your own
   ift-run -m model=lotka3 beta=10,1e3,1e5      sweep: one run for each value
+  ift-run predict=RUN data=plan.csv            carry a finished run through new doses or inputs
 
 The problem
   model={models}

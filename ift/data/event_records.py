@@ -22,6 +22,7 @@ NUMBERS = ("AMT", "EVID", "MDV", "RATE", "DUR", "TINF", "ADDL", "II", "SS", "CEN
 # These change the meaning of a record in NONMEM or Monolix, in ways that are not followed here.
 UNSUPPORTED = ("DATE", "DAT1", "DAT2", "DAT3", "CONT", "PCMT", "CALL", "ADM")
 FIELDS = ("ID", "TIME", "DV", "CMT", "DVID", *NUMBERS, *UNSUPPORTED)
+_DOSING = {"EVID", "MDV", "ADDL", "SS", "CMT"}
 OBSERVATION, DOSE, OTHER, RESET, RESET_AND_DOSE = range(5)
 
 
@@ -31,10 +32,11 @@ def key(field: str) -> str:
 
 
 def recognised(fields: Collection[str], layout: str | None, plan: bool) -> bool:
+    if plan:  # it has no DV, and perhaps no more than the dosing fields
+        return "AMT" in fields and (layout == "nonmem" or (layout != "wide" and bool(_DOSING & set(fields))))
     if layout == "nonmem":
-        return "AMT" in fields or "DV" in fields or plan
-    marked = "AMT" in fields and ("DV" in fields or plan) and ("EVID" in fields or "MDV" in fields)
-    return marked and layout is None
+        return "AMT" in fields or "DV" in fields
+    return {"AMT", "DV"} <= set(fields) and ("EVID" in fields or "MDV" in fields) and layout is None
 
 
 def seen_states(model: Model, observation: int) -> set[int]:
@@ -98,7 +100,7 @@ class Records:
         """The place among `names` that each of these rows gives, by name or from 1; −1 where none does."""
         places, filled = np.full(self.size, -1), rows & self._filled(field)
         meanings: dict[str, int] = {}
-        for row in np.flatnonzero(filled):
+        for row in np.flatnonzero(filled).tolist():
             if (cell := str(self.columns[field].cells[row])) not in meanings:
                 named = [cell] if cell in names else list(match_headers(names, [cell]))
                 number = names.index(named[0]) + 1 if named else next(iter(readings(cell).values()), 0)
@@ -137,11 +139,8 @@ class Records:
 
     def _by_compartment(self, rows: Bools, candidates: list[int]) -> Ints:
         """Without DVID, older data sets tell their observations apart by CMT."""
-        cells = (
-            np.array(self.columns["CMT"].cells, str)[rows & self._filled("CMT")]
-            if "CMT" in self.columns
-            else []
-        )
+        written = self.columns["CMT"].cells if "CMT" in self.columns else [""] * self.size
+        cells = np.array(written, str)[rows & self._filled("CMT")]
         if (len(candidates) <= 1 and len(set(cells)) <= 1) or not candidates:
             return np.full(self.size, candidates[0] if candidates else -1)
         states = self.chosen("CMT", rows, [state.name for state in self.model.states], "a state")

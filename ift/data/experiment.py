@@ -1,5 +1,6 @@
 """One run of the system: what was measured, and what was done to it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -105,3 +106,11 @@ class Experiment:
     def known(self, times: Floats) -> Floats:
         """Covariates, then inputs, at each time: (times, covariates + inputs)."""
         return known_at(self.covariates, self.inputs, times)
+
+
+def fitted_place(fitted: Sequence[Experiment], label: str | None) -> int | None:
+    """Which experiment of a fit one of a plan is. A fit's only one needs no label, or goes by any."""
+    labels = [run.label for run in fitted]
+    if len(labels) == 1 and None in (label, labels[0]):
+        return 0
+    return labels.index(label) if label in labels else None

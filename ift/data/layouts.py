@@ -58,6 +58,9 @@ def find_layout(model: Model, source: Any, plan: bool) -> Layout:
         if long := _long_columns(model, sheet, found, missing):
             kind, found = "long", found | long
             missing = [name for name in missing if name not in (*model.covariates, *model.columns)]
+    amounts = [route.amount or "AMT" for route in model.routes] or ["AMT"] * (settings.layout == "nonmem")
+    if plan and kind == "wide" and amounts and not set(amounts) & set(found):
+        _refuse_missing(sheet, amounts[0], found, model, " For a plan with no dose, leave that column empty.")
     indirect = [] if kind == "wide" else missing
     for name in wanted:
         if name not in (*found, *optional, *indirect):
@@ -92,7 +95,9 @@ def _long_columns(
     return {NAME: names, VALUE: [value_column(sheet, rows, names[0], free)]}
 
 
-def _refuse_missing(sheet: Sheet, name: str, found: dict[str, list[int]], model: Model) -> None:
+def _refuse_missing(
+    sheet: Sheet, name: str, found: dict[str, list[int]], model: Model, advice: str = ""
+) -> None:
     taken = {columns[0] for columns in found.values()}
     hint = suggestion(name, [header for i, header in enumerate(sheet.headers) if i not in taken])
     if name in (*model.columns, *model.dose_columns):
@@ -103,7 +108,7 @@ def _refuse_missing(sheet: Sheet, name: str, found: dict[str, list[int]], model:
         )
     if sheet.guessed_encoding and not name.isascii():
         hint += " The file is not Unicode: name its code page with data_format: {encoding: ...}."
-    raise InputError(f"{sheet.name}: no column {quoted(name)} among {listed(sheet.headers)}.{hint}")
+    raise InputError(f"{sheet.name}: no column {quoted(name)} among {listed(sheet.headers)}.{hint}{advice}")
 
 
 def _only(sheet: Sheet, name: str, columns: list[int]) -> int:

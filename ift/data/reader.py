@@ -15,7 +15,7 @@ from ift.data.checks import check_dosed, check_measurements
 from ift.data.clean_table import clean_table
 from ift.data.dose_records import DoseRecords
 from ift.data.dosing import dosing_of
-from ift.data.experiment import Experiment, InputSeries, known_at
+from ift.data.experiment import Experiment, InputSeries, fitted_place, known_at
 from ift.data.labels import natural_order
 from ift.data.layouts import EXPERIMENT, dosing_columns, observed_columns
 from ift.data.switches import found_breaks
@@ -81,9 +81,10 @@ def read_plan(model: Model, source: Any, fitted: Sequence[Experiment] = (), end:
     An experiment that was `fitted` keeps its start, and any covariates that the plan leaves out.
     """
     table, experiments = read_table(model, source, plan=True), []
-    known, starts = {run.label: run for run in fitted}, {run.start for run in fitted}
+    starts = {run.start for run in fitted}
     for label, (rows, doses) in (groups := _sorted_groups(table)).items():
-        old, first = known.get(label) or known.get(None), float(table.times[rows[0]])
+        place, first = fitted_place(fitted, label), float(table.times[rows[0]])
+        old = None if place is None else fitted[place]
         start = old.start if old else min(first, *starts) if len(starts) == 1 else first
         start = start if model.start is None else model.start
         if not table.times[rows[-1]] > start:

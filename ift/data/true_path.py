@@ -159,14 +159,13 @@ class TruePath:
         """The state after ever more doses, until one more would change nothing."""
         z = origin * np.nan
         for count in 2 ** np.arange(3, int(np.log2(_MOST_CYCLES)) + 1):
-            records = earlier_doses(cycle, count)
+            records = earlier_doses(cycle, int(count))
             dosing, last, z = self._given(records, np.full(count, cycle[2])), z, origin
             edges = np.union1d(np.union1d(dosing.times, dosing.infusions[:, :2]), [records[0, 0], cycle[2]])
             for begin, finish in pairwise(edges[edges <= cycle[2]]):
                 z = self._piece(z, np.array([begin, finish]), finish, [dosing], None)[-1]
-            if np.allclose(
-                *(one[: len(self.model.states)] for one in (z, last)), _SETTLED, 1e-12 * np.abs(z).max()
-            ):
+            states = slice(len(self.model.states))
+            if np.allclose(z[states], last[states], _SETTLED, 1e-12 * np.abs(z).max()):
                 return z
         self.fault = "repeating the dose reaches no steady state"
         return z * np.nan

@@ -5,6 +5,8 @@ from typing import Any
 
 from ift.arrays import Floats, Ints
 
+PREDICTION = "prediction"  # in place of a method: a fit's draws, carried through a plan
+
 
 @dataclass(frozen=True)
 class Paths:

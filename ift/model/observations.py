@@ -37,7 +37,7 @@ def _with_totals_named(node: Node, index: int, totals: list[Total], entry: Entry
     if node.function != TOTAL:
         parts = (_with_totals_named(part, index, totals, entry, names) for part in node.arguments)
         return Call(node.function, tuple(parts))
-    flow, length = (*node.arguments, None)[:2]
+    flow, length = node.arguments[0], (*node.arguments, None)[1]
     if any(isinstance(part, Call) and part.function == TOTAL for part in walk(flow)):
         entry.fail("one total cannot hold another.")
     for name in names.formulas(flow).names:

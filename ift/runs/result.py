@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from ift.runs import tables
 from ift.runs.description import Description, Measured
 from ift.runs.statistics import Spread, spread
 from ift.runs.summary import summarise
+
+if TYPE_CHECKING:
+    from ift.model.model import Model
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,10 @@ class Inputs:
     options: dict[str, Any]
     versions: dict[str, str]
     fingerprint: str  # equal for runs that give the same numbers
+    model: "Model | None" = None  # unless the run was loaded; a Python function cannot be read again
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"model": None}  # it holds compiled closures
 
 
 @dataclass(eq=False, repr=False)

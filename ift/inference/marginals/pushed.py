@@ -67,7 +67,8 @@ class PushedMarginal:
             self.coordinates.constrain(x),
             2 * self.coordinates.beta(x) / self.scales**2,
         )
-        chosen, which = np.unique(nearest(self.anchors, x), return_inverse=True) if self.anchors else ((), ())
+        closest = nearest(self.anchors, x) if self.anchors else np.zeros(0, int)
+        chosen, which = np.unique(closest, return_inverse=True)
         for index, solver in enumerate(self.solvers):
             given, plans = (
                 np.hstack([values[:, index], precision]),
@@ -183,7 +184,7 @@ class PushedMarginal:
         return {
             "knots": len(experiment) + len(pulls),
             "laplace_error": shared_spread(errors),
-            "error_correlation": float(np.median([pull_correlation(*one, experiment) for one in each])),
+            "error_correlation": float(np.median([pull_correlation(a, b, experiment) for a, b in each])),
         }
 
     def realise(

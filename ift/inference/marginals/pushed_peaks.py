@@ -77,7 +77,7 @@ def descend_ladder(
         here = _under(marginal, BetaPrior(beta, beta), tuple(level.anchor for level in levels[-1:]))
         if not abs((now := here.score(peak.centre[None]).total[0]) - height) < UNFELT and levels:
             peak = _climbed(here, peak, progress)
-            height = peak.log_mass - peak.covariance.log_volume()
+            height = float(peak.log_mass - peak.covariance.log_volume())
         else:
             peak, height = (
                 peak._replace(log_mass=now + peak.covariance.log_volume()),

@@ -24,7 +24,7 @@ def position_of(model: Model, values: Floats, known: Floats | None = None) -> Fl
     return np.concatenate([free[0, : model.shared], free[:, model.shared :].ravel()])
 
 
-def constrain(model: Model, known: Array, position: Array) -> tuple[Array, Array]:
+def constrain(model: Model, known: Array | Floats, position: Array) -> tuple[Array, Array]:
     """The values (experiments, unknowns), and the log prior. A gather would keep XLA from fusing a loop."""
     experiments = len(known)
     shared = jnp.broadcast_to(position[: model.shared], (experiments, model.shared))

@@ -217,7 +217,7 @@ def shoot_modes(problem: Problem, starts: int, rng: np.random.Generator, progres
         for horizon in SHOOTING.horizons * (wave % 2):
             u = shooter.descended(u, progress, horizon)
         shots = shooter.linearised(
-            shooter.descended(u, progress, least=found[0][0].energy if found else np.inf)
+            shooter.descended(u, progress, least=float(found[0][0].energy) if found else np.inf)
         )
         tried += count
         for shot in map(shots.at, np.argsort(shots.energy)[: np.isfinite(shots.energy).sum()]):

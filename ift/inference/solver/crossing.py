@@ -1,5 +1,6 @@
 """Carrying many draws across one leg. A model pays only for the kinds of corner that it has."""
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -48,7 +49,7 @@ def cross_leg(
             held=jnp.where(first + reset > 0, on_leg(Leg.gaps_before, lanes.z) > 0, lanes.held)
         )
     lanes = lanes._replace(z=on_leg(Leg.enter, lanes.z))
-    cross = partial(advance, control, slope)
+    cross: Callable[[Lanes, Array], Lanes] = partial(advance, control, slope)
     if len(model.events) or model.demands.slots or control.longest is not np.inf:
         cross = Corners(model, control, row, on_leg, slope, moving).cross
     if not repeats:

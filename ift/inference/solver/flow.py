@@ -186,10 +186,10 @@ def as_lanes(draws: Floats) -> Floats:
 
 def white_noise(diffusion: Floats, rng: np.random.Generator) -> Pushes:
     """Held constant on each leg, with the variance that it would add over the leg."""
-    seed = rng.integers(2**63)
+    seed = int(rng.integers(2**63))
 
     def pushes(rows: slice, block: int, legs: Floats) -> Floats:
-        size = diffusion[rows, None] / np.sqrt(np.where(legs[:, WIDTH] > 0, legs[:, WIDTH], 1))[:, None]
+        size: Any = diffusion[rows, None] / np.sqrt(np.where(legs[:, WIDTH] > 0, legs[:, WIDTH], 1))[:, None]
         return size * np.random.default_rng([seed, rows.start, block]).standard_normal(size.shape)
 
     return pushes

@@ -113,19 +113,18 @@ class PushSolver:
             np.moveaxis(np.concatenate(part), -1, 0) for part in zip(*parts, strict=True)
         )
         gain, failed = -np.asarray(form)[n, n] / 2, 0 * np.asarray(lanes.z).sum(axis=0)
-        totals = (
-            energies.sum(axis=0) + failed,
-            energies[0] - lanes.log_likelihood + failed,
-            gain,
-            -np.asarray(log_determinant) / 2,
-        )
+        totals = {
+            "energy": energies.sum(axis=0) + failed,
+            "exact": energies[0] - lanes.log_likelihood + failed,
+            "gain": gain,
+            "log_volume": -np.asarray(log_determinant) / 2,
+        }
         waited = np.full(count, float(np.max(np.asarray(lanes.steps_taken) - steps)) * SOLVER_LANES / count)
-        return Pass(
-            points, move, feedback, *(np.asarray(part)[:count] for part in totals), waited, pull, weight
-        )
+        mine = {name: np.asarray(part)[:count] for name, part in totals.items()}
+        return Pass(points, move, feedback, **mine, steps=waited, pull=pull, weight=weight)
 
     def solve(self, given: Floats, start: Floats, first: Plan) -> Pushed:
-        """From the plans `first`; or, where they lead out of the equations' domain, from the ODE's solution."""
+        """From the plans `first`; or, where they leave the equations' domain, from the ODE's solution."""
         lanes = self.begun(given, start)
         found = self._descend(lanes, given, first)
         if (lost := np.flatnonzero(np.isnan(found.log_integral))).size and first.points[lost].any():

@@ -21,7 +21,7 @@ ALIGNED = 0.1  # of the share still to decay; changes as parallel as this are th
 class _Round(NamedTuple):
     lanes: Lanes
     going: Array
-    count: Array
+    rounds: Array
     change: Array  # (size, lanes) relative, in the last round; NaN after a leap
     ratio: Array  # of successive changes, at the last leap
 
@@ -36,7 +36,7 @@ def repeated(
         before = last.lanes._replace(peak=jnp.where(settling, jnp.abs(last.lanes.z) + floor, last.lanes.peak))
         # From the same first step, each cycle is the same smooth map, and so has an exact fixed point.
         before = before._replace(step=jnp.where((manner == ONCE) | settling, before.step, np.inf))
-        after = cross(before, last.going * width * jnp.where(settling, GROWTH**last.count, 1.0))
+        after = cross(before, last.going * width * jnp.where(settling, GROWTH**last.rounds, 1.0))
         change = (after.z - before.z) / jax.lax.stop_gradient(size_of(control, after.z, before))
         size, earlier = jnp.abs(change).max(axis=0), jnp.abs(last.change).max(axis=0)
         # A slow drift grows with the stretch, while the solver's own jitter does not.
@@ -50,10 +50,10 @@ def repeated(
         leap = going & ~settling & aligned & (ratio > 0) & (ratio < 1 - 1e-6)
         further = jnp.where(leap[None], after.z + (after.z - before.z) * (ratio / (1 - ratio))[None], after.z)
         change, ratio = jnp.where(leap[None], np.nan, change), jnp.where(leap, ratio, last.ratio)
-        return _Round(after._replace(z=further), going, last.count + 1, change, ratio)
+        return _Round(after._replace(z=further), going, last.rounds + 1, change, ratio)
 
     def goes_on(last: _Round) -> Array:
-        return last.going.any() & (last.count < jnp.where(settling, MOST_STRETCHES, MOST_CYCLES))
+        return last.going.any() & (last.rounds < jnp.where(settling, MOST_STRETCHES, MOST_CYCLES))
 
     sound = jnp.isfinite(lanes.z.sum(axis=0))
     first = _Round(lanes, sound, jnp.zeros(()), jnp.full(lanes.z.shape, np.nan), jnp.zeros_like(width))

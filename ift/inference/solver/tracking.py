@@ -49,7 +49,7 @@ def _rollout(
 ) -> tuple[Lanes, Linear, Array]:
     """`given` holds the values, then the precision. Also gives βH and the rows' smooth energy."""
     n, d, cut, likelihood = model.size, len(model.states), leg_size(model), likelihood_of(model)
-    control, (values, precision) = Control(stepper, model.logged[:, None], *limits), jnp.split(given, [-d])
+    control, values, precision = Control(stepper, model.logged[:, None], *limits), given[:-d], given[-d:]
     units = jnp.broadcast_to(jnp.eye(d + n)[:, :, None], (d + n, d + n, SOLVER_LANES))
 
     def cross(index: Array, carry: tuple[Lanes, Linear, Array]) -> tuple[Lanes, Linear, Array]:

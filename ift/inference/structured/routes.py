@@ -30,7 +30,7 @@ from ift.inference.solver.steppers import dormand_prince
 from ift.inference.solver.tracking import tracking_kernels
 from ift.inference.structured.setup import compile_kernels, ladder_search
 from ift.settings.basis import Basis
-from ift.settings.beta import LEARNED, BetaSchedule
+from ift.settings.beta import BetaSchedule
 from ift.settings.structured import Structured
 
 
@@ -137,11 +137,8 @@ def by_solver(
         pushed_from(solved, shots.scales, guide.max_knots),
     )
     betas = np.geomspace(prior.upper, prior.lower, round(math.log10(prior.upper / prior.lower)) + 1)
-    if given := schedule.name not in LEARNED and not exact:
-        betas, prior = (
-            np.append(betas[betas > schedule.beta], schedule.beta),
-            BetaPrior(schedule.beta, schedule.beta),
-        )
+    if given := 0.0 if exact else schedule.beta or 0.0:
+        betas, prior = np.append(betas[betas > given], given), BetaPrior(given, given)
     ladders = [
         descend_ladder(marginal, peak, betas, not given, progress)
         for peak in peaks[: 1 if exact else MARGINAL.most_peaks]

@@ -1,0 +1,98 @@
+"""Carrying a posterior's draws through a plan: new doses, inputs, covariates or subjects."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ift.analysis.predict import diffusion_of, draw_observations, with_failures_told
+from ift.arrays import Floats
+from ift.data.experiment import Experiment, fitted_place
+from ift.errors import InferenceError
+from ift.inference.hooks import Progress
+from ift.inference.posterior import PREDICTION, Paths, Posterior
+from ift.inference.problem import Problem
+from ift.inference.solver.flow import solve_paths
+from ift.inference.timeline.legs import subdivide
+from ift.inference.timeline.recorded import AFTER_A_DOSE, MOST_FORECAST_POINTS
+from ift.model.wording import listed
+
+MOST_DRAWS, FEWEST_DRAWS = 2000, 200  # the first fixes a 5% quantile to a twentieth of an sd
+NUMBERS = 2e7  # in all the paths together
+POINTS = 5000  # of all the experiments together, beyond which a plot has no room for more
+
+
+def carried(
+    fitted: Sequence[Experiment], posterior: Posterior, plan: Problem, seed: int, progress: Progress
+) -> Posterior:
+    """An experiment of the `plan` that was `fitted` keeps its draws. Any other gets new ones."""
+    rng, model = np.random.default_rng(seed), plan.model
+    times = [_times(plan, run) for run in plan.experiments]
+    room = NUMBERS // (sum(map(len, times)) * (model.size + len(model.observations)))
+    count = min(int(np.clip(room, FEWEST_DRAWS, MOST_DRAWS)), len(posterior.values))
+    chosen = np.linspace(0, len(posterior.values) - 1, count).astype(int)
+    values, notes = _values(fitted, posterior.values[chosen], plan, rng)
+    diffusion, paths = diffusion_of(posterior, chosen), []
+    for index, (run, when) in enumerate(zip(plan.experiments, times, strict=True)):
+        progress("Predicting", index / len(times))
+        # The solver holds the model's error constant between times, which is white only if they are close.
+        pieces = 1 if diffusion is None else max(MOST_FORECAST_POINTS // len(when), 1)
+        close = subdivide(when, np.full(len(when) - 1, pieces))
+        z = solve_paths(plan, run, values[:, index], close, diffusion=diffusion, rng=rng)[:, ::pieces]
+        states = model.to_user(z)
+        states[~np.isfinite(states)] = np.nan
+        observations = draw_observations(plan, run, values[:, index], Paths(when, states), rng)
+        paths.append(Paths(when, states[..., : len(model.states)], observations))
+    failed = max(float(np.isnan(one.states[:, -1]).any(axis=1).mean()) for one in paths)
+    if failed == 1:
+        raise InferenceError("the equations could not be followed through the plan for any draw.")
+    if diffusion is not None:
+        notes.append("The bands include the error in the equations, of the size that the fit's β allows.")
+    prediction = Posterior(
+        method=PREDICTION,
+        values=values,
+        paths=tuple(paths),
+        path_draws=np.arange(count),
+        beta=None if posterior.beta is None else posterior.beta[chosen],
+        scales=posterior.scales,
+        model_error=posterior.model_error,
+        diagnostics={"draws": count, "fitted_by": posterior.method},
+        warnings=tuple(f"The fit was doubtful: {warning}" for warning in posterior.warnings),
+        notes=tuple(notes),
+    )
+    return with_failures_told(prediction, "prediction", failed)
+
+
+def _times(plan: Problem, run: Experiment) -> Floats:
+    """Closer than a fit's, because the peaks between many doses are what a plan is made to show."""
+    times = plan.timeline(run).reported_times()
+    wanted = min(MOST_FORECAST_POINTS, POINTS // len(plan.experiments)) if len(run.dosing.corners) > 4 else 0
+    is_sliver = np.diff(times) < 2 * AFTER_A_DOSE * (run.end - run.start)
+    return subdivide(times, np.where(is_sliver, 1, max(wanted // len(times), 1)))
+
+
+def _values(
+    fitted: Sequence[Experiment], draws: Floats, plan: Problem, rng: np.random.Generator
+) -> tuple[Floats, list[str]]:
+    model = plan.model
+    shared = {one.name: draws[:, 0, i] for i, one in enumerate(model.unknowns[: model.shared])}
+    levels = np.tile((np.arange(len(draws)) + 0.5) / len(draws), (draws.shape[2], 1))
+    values, new, moved = [], [], []
+    for run, known in zip(plan.experiments, plan.start_known, strict=True):
+        if (place := fitted_place(fitted, run.label)) is None:
+            values.append(model.prior.quantile(rng.permuted(levels, axis=1).T, shared, known))
+            new.append(run.label)
+            continue
+        values.append(draws[:, place])
+        if model.prior.covariates and (run.covariates != fitted[place].covariates).any():
+            # It keeps its place in the population, which the covariates move.
+            position = model.prior_position(values[-1], fitted[place].covariates)
+            values[-1] = model.prior.quantile(position, shared, known)
+            moved.append(run.label or "the experiment")
+    notes = []
+    if new and (own := [one.name for one in model.unknowns[model.shared :]]):
+        who = "The plan names no experiment" if new == [None] else f"The fit has no {listed(map(str, new))}"
+        source = "the population that the fit found" if model.hierarchical else "the prior"
+        notes.append(f"{who}, so {listed(own)} came from {source}.")
+    if moved:
+        notes.append(f"The plan changes the covariates of {listed(moved)}, whose parameters move with them.")
+    return np.stack(values, axis=1), notes

@@ -1,0 +1,52 @@
+"""Commands that start from finished runs. They fit nothing, so they take few settings and need no Hydra."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from ift.cli.arguments import FROM_RUNS, Arguments, unquoted
+from ift.cli.job import Outcome
+from ift.errors import InputError
+from ift.settings.run import settings_from
+
+_PREDICT_KEYS = ("seed", "overwrite", "plots")
+
+
+def wanted(arguments: Arguments) -> bool:
+    return any(key in arguments.values for key in FROM_RUNS)
+
+
+def run(arguments: Arguments) -> Outcome:
+    if arguments.flags or arguments.hydra:
+        raise InputError("predict= takes no flags. To try several regimens, list each as an experiment.")
+    _predict({key: unquoted(text) for key, text in arguments.values.items()}, arguments.out)
+    return Outcome(0)
+
+
+def _predict(values: Mapping[str, str], out: str | None) -> None:
+    if strangers := [key for key in values if key not in ("predict", "data", *_PREDICT_KEYS)]:
+        raise InputError(
+            f"{strangers[0]}: predict= uses the model and the draws of its run as they are. It takes only "
+            f"data, out, {', '.join(_PREDICT_KEYS)}."
+        )
+    if "data" not in values:
+        raise InputError("predict= needs a plan: add data=FILE, with the times, doses and inputs to try.")
+    settings = settings_from({key: values[key] for key in _PREDICT_KEYS if key in values} | {"out": out})
+
+    from ift.predicting import predicted
+    from ift.report.progress import EngineProgress, watched
+    from ift.result import Result, load_run
+    from ift.runs.folder import new_folder
+    from ift.runs.stopping import Stop
+
+    fit = load_run(values["predict"])
+    if (
+        out is not None
+        and fit.folder is not None
+        and Path(out).expanduser().resolve() == fit.folder.resolve()
+    ):
+        raise InputError(f"out: {out} holds the fit itself. Choose another folder for the prediction.")
+    with watched(True, Stop(None)) as progress:
+        result = Result(*predicted(fit, values["data"], settings.seed, EngineProgress(progress, None)))
+    folder = out or new_folder(Path("outputs"), f"{Path(values['data']).stem}_prediction")
+    result.save(folder, overwrite=settings.overwrite, plots=settings.plots)
+    print(result)

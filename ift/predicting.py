@@ -1,0 +1,60 @@
+"""From a finished run and a plan to a prediction, with no refit."""
+
+from dataclasses import replace
+from typing import Any
+
+from ift.analysis.plans import carried
+from ift.data.reader import read_data, read_plan
+from ift.errors import InputError
+from ift.inference.hooks import Progress, silent
+from ift.inference.numerics.environment import quiet_numerics
+from ift.inference.posterior import PREDICTION, Posterior
+from ift.inference.problem import Problem
+from ift.model.document import from_yaml
+from ift.model.model import Model
+from ift.model.reader import read_model
+from ift.precision import jax_settings
+from ift.preparing import inputs_of
+from ift.runs.compiling import kernel_cache, timed
+from ift.runs.result import Fit, Inputs
+
+
+@jax_settings()
+@kernel_cache()
+@quiet_numerics()
+def predicted(
+    fit: Fit, source: Any, seed: int, progress: Progress = silent
+) -> tuple[Inputs, Posterior, dict[str, float]]:
+    if fit.posterior.method == PREDICTION:
+        raise InputError(
+            f"predict: {fit.folder or 'this'} is itself a prediction. Name the fit it came from."
+        )
+    model, timing = _model_of(fit), {"compile": 0.0}
+    fitted = read_data(model, fit.data, fit.config.get("T"))
+    if tuple(run.label for run in fitted.experiments) != fit.inputs.description.experiments:
+        raise InputError(f"predict: the data in {fit.folder} are no longer those that were fitted.")
+    # The plan is read on the fit's clock, and as event records if the data were.
+    layout = "nonmem" if fitted.layout == "nonmem" else model.data_format.layout
+    model = replace(model, start_date=fitted.origin, data_format=replace(model.data_format, layout=layout))
+    record = read_plan(model, source, fitted.experiments)
+    plan = Problem(model, record.experiments)
+    with timed(timing, "prediction"):
+        posterior = carried(fitted.experiments, fit.posterior, plan, seed, progress)
+    options = {"predict": None if fit.folder is None else str(fit.folder), "seed": seed}
+    inputs = inputs_of(plan, record, None, options, fit.inputs.fingerprint)
+    posterior = replace(posterior, notes=(*record.cautions, *posterior.notes))
+    return inputs, posterior, timing | {"inference": 0.0, "total": sum(timing.values())}
+
+
+def _model_of(fit: Fit) -> Model:
+    if fit.inputs.model is not None:
+        return fit.inputs.model
+    text = fit.inputs.model_text
+    saved = fit.folder / "model.yaml" if fit.folder else from_yaml(text, "model").plain()
+    try:
+        return replace(read_model(saved), name=fit.inputs.description.name)
+    except InputError as error:
+        raise InputError(
+            f"predict: the run's model cannot be read again. {error} If its equations were a Python "
+            "function, call `predict` on the result that `fit` returned."
+        ) from None
