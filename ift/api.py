@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +21,7 @@ from ift.methods import Method, chosen_baseline, chosen_guide
 from ift.precision import TOO_LATE_TO_FUSE, jax_settings
 from ift.preparing import prepare
 from ift.report.check import Check, check_problem
+from ift.report.files import matplotlib_loading
 from ift.report.progress import EngineProgress, ProgressLine, watched
 from ift.result import Result, load_run, write_run
 from ift.runs import folder as run_folder
@@ -59,7 +60,14 @@ def fit(model: ModelSource, data: DataSource = None, **options: Any) -> Result |
 
 @jax_settings()
 @kernel_cache()
-def run(model: ModelSource, data: DataSource, settings: Settings, progress: ProgressLine) -> Result | Check:
+def run(
+    model: ModelSource,
+    data: DataSource,
+    settings: Settings,
+    progress: ProgressLine,
+    show: Callable[[Result], None] = lambda _: None,
+) -> Result | Check:
+    """`show` is given a new result before its files are written."""
     started = progress.stop.started
     problem, inputs, cautions = prepare(model, data, settings)
     guide, baseline = chosen_guide(problem, settings), chosen_baseline(problem, settings, inputs)
@@ -78,7 +86,9 @@ def run(model: ModelSource, data: DataSource, settings: Settings, progress: Prog
             return earlier
         run_folder.check_room(folder, settings.overwrite or settings.reuse)
         try:
-            result = _fit(problem, inputs, settings, guide, baseline, progress, folder, cautions)
+            with matplotlib_loading(settings.plots):
+                result = _fit(problem, inputs, settings, guide, baseline, progress, folder, cautions)
+                show(result)
         except InferenceError as error:
             run_folder.record_failure(folder, str(error))
             raise

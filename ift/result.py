@@ -17,17 +17,18 @@ from ift.arrays import Floats
 from ift.errors import InputError
 from ift.inference.posterior import ModelError, Posterior
 from ift.report.files import write_pictures
+from ift.report.plots import Plotted
 from ift.report.terminal import describe
 from ift.runs import folder as run_folder
 from ift.runs.description import description_from
 from ift.runs.folder import BASELINE, FAILURE, MANIFEST, SUMMARY, listed_files, writing_to
 from ift.runs.netcdf import read_draws, write_draws
-from ift.runs.result import Fit, Inputs, TrueValues
+from ift.runs.result import Inputs, TrueValues
 from ift.runs.summary import FORMAT, as_json
 from ift.runs.tables import read_csv, write_csv
 
 
-class Result(Fit):
+class Result(Plotted):
     def to_arviz(self) -> Any:
         """What `arviz.from_netcdf` gives for posterior.nc, held in memory. Needs ArviZ."""
         import arviz

@@ -5,6 +5,7 @@ import shlex
 import sys
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -78,6 +79,7 @@ def _run(sources: Mapping[str, str], settings: Settings, started: float, talk: b
     from ift.api import run
     from ift.report.check import Check
     from ift.report.progress import watched
+    from ift.report.terminal import findings, whereabouts
     from ift.runs.checkpoints import checkpoints_in
     from ift.runs.folder import is_finished, new_folder
     from ift.runs.stopping import Stop
@@ -88,12 +90,19 @@ def _run(sources: Mapping[str, str], settings: Settings, started: float, talk: b
         settings = replace(settings, out=str(new_folder(Path("outputs"), Path(model).stem)))
     folder = Path(str(settings.out))
     stop = Stop(settings.max_seconds, started)
+
+    def show(result: Any) -> None:
+        # A reader that has gone must not cost the files. The last print meets the same error.
+        with progress.aside(), suppress(OSError):
+            if talk:
+                print(findings(result), end="\n\n", flush=True)
+
     try:
         with watched(talk, stop, _leave_at_once) as progress:
-            result = run(model, sources.get("data"), settings, progress)
+            result = run(model, sources.get("data"), settings, progress, show)
             progress.close()
             if talk:  # within the block, whose end raises a first Ctrl-C
-                print(result)
+                print(result if isinstance(result, Check) or result.reused else whereabouts(result))
     finally:
         if talk and stop.expired() and checkpoints_in(folder):
             words = shlex.quote(f"out={folder}") + " reuse=true" * (

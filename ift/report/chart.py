@@ -1,17 +1,20 @@
-"""Charts as plain data, and the shapes that draw them.
+"""Charts as plain data: a grid of panels, each a list of marks. `figure.py` draws them with matplotlib.
 
-A run's pictures are small multiples of lines, bands and dots. Importing matplotlib takes longer than most
-fits, so `layout` turns a chart into shapes, which `paint` writes as PNG (with Pillow) or as SVG.
+Describing a chart imports nothing slow, and its texts are shown as they are, whatever signs they hold.
 """
 
 from dataclasses import dataclass, field
 from typing import Literal
+
+import numpy as np
 
 from ift.arrays import Floats
 
 # From Okabe and Ito's palette, which readers with colour blindness can tell apart.
 BLUE, ORANGE, GREEN, RED = "#0072b2", "#e69f00", "#009e73", "#d55e00"
 INK, GREY, GRID = "#222222", "#808080", "#e6e6e6"
+NOTHING = np.empty(0)
+MOST_PANELS = 48  # twelve rows of four: beyond that nobody looks, and each takes time to draw
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Mark:
     label: str = ""  # in the legend
     top: Floats | None = None  # a band lies between y and top
     opacity: float = 1.0
-    width: float = 1.5  # of a line, or the radius of a dot
+    width: float = 1.5  # of a line, or the radius of a dot, in pixels
     framed: bool = True  # whether the axes stretch to hold it
 
 
@@ -40,6 +43,7 @@ class Panel:
     y_range: tuple[float, float] | None = None
     x_names: list[str] = field(default_factory=list)  # for x = 0, 1, ...
     y_ticks: bool = True
+    y_label: str = ""
 
 
 @dataclass(frozen=True)
@@ -49,29 +53,25 @@ class Chart:
     cell: tuple[int, int] = (400, 260)  # pixels a panel
     caption: str = ""
 
-
-@dataclass(frozen=True)
-class Shape:
-    kind: Literal["line", "area", "dots"]
-    points: Floats  # (points, 2) pixels from the top left
-    colour: str
-    opacity: float = 1.0
-    width: float = 1.0
+    @property
+    def legend(self) -> list[Mark]:
+        """One mark for each label."""
+        return list({mark.label: mark for one in self.panels for mark in one.marks if mark.label}.values())
 
 
-@dataclass(frozen=True)
-class Label:
-    text: str
-    x: float
-    y: float  # of the baseline
-    anchor: Literal["start", "middle", "end"] = "start"
-    size: int = 12
-    colour: str = INK
+def arranged(panels: list[Panel], caption: str = "", together: int = 1) -> Chart:
+    """A chart whose panels shrink as they multiply. Each run of `together` panels shares a row if it can."""
+    if len(panels) <= 2 or len(panels) == 4 or (together == 2 and len(panels) <= 8):
+        return Chart(panels, 2, (520, 300), caption)
+    if together == 3 or (together != 2 and together != 4 and len(panels) <= 12):
+        return Chart(panels, 3, (400, 260 if len(panels) <= 12 else 210), caption)
+    return Chart(panels, 4, (300, 210), caption)
 
 
-@dataclass(frozen=True)
-class Drawing:
-    width: int
-    height: int
-    shapes: list[Shape]
-    labels: list[Label]
+def intervals(at: Floats, low: Floats, middle: Floats, high: Floats, colour: str, label: str) -> list[Mark]:
+    """A dot on an upright bar at each place."""
+    bars = np.column_stack([low, high, np.full(len(at), np.nan)]).ravel()
+    return [
+        Mark("line", np.repeat(at, 3), bars, colour),
+        Mark("dots", at, middle, colour, label, width=2.5 if len(at) < 40 else 1.5),
+    ]

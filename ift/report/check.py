@@ -16,9 +16,8 @@ from ift.inference.problem import Problem
 from ift.inference.solver.flow import solve_paths
 from ift.report.chart import BLUE, Chart, Mark
 from ift.report.facts import extent, model_rows
-from ift.report.layout import laid_out
-from ift.report.paint import write_png
-from ift.report.path_charts import grid, measured_marks, quantities
+from ift.report.files import write_png
+from ift.report.path_charts import grid, has_data, measured_marks, quantities
 from ift.report.text import Rows, aligned, counted, number, paragraph, printable
 from ift.runs.folder import writing_to
 from ift.runs.result import Inputs
@@ -64,7 +63,7 @@ def check_problem(
             raise InputError(f"out: {folder} has a check.txt or check.png of its own. Choose another folder.")
         written.write_bytes(f"{text}\n".encode())
         if settings.plots:
-            write_png(laid_out(chart), picture)
+            write_png(chart, picture)
     return Check(text, picture if settings.plots else None)
 
 
@@ -159,7 +158,8 @@ def _prior_chart(problem: Problem, inputs: Inputs, seed: int) -> tuple[Chart, fl
         data = measured_marks(inputs, index, quantity)
         return [_frame(times, paths, data), *lines, *data]
 
-    return grid(inputs, [quantity.title for quantity in shown], draw, logs=True), float(np.mean(failed))
+    titles = [quantity.title for quantity in shown]
+    return grid(inputs, titles, draw, True, has_data(inputs, shown)), float(np.mean(failed))
 
 
 def _frame(times: Floats, paths: Floats, data: list[Mark]) -> Mark:

@@ -5,27 +5,29 @@ from itertools import combinations
 import numpy as np
 
 from ift.arrays import Floats
-from ift.report.chart import BLUE, GREY, ORANGE, RED, Chart, Mark, Panel
+from ift.report.chart import BLUE, GREY, MOST_PANELS, NOTHING, ORANGE, RED, Chart, Mark, Panel, intervals
 from ift.report.facts import METHODS, labelled, true_value
-from ift.report.path_charts import MOST_PANELS, NOTHING
+from ift.report.selection import EVERYTHING, Selection
 from ift.runs.description import UnknownText
 from ift.runs.result import Fit
 from ift.runs.statistics import spread
 
-MOST_PAIRED = 5
+MOST_PAIRS = 12
+_MOST_COMPARED = 200  # estimates, the shared ones first
 _BINS = 60
 _PAIR_DOTS = 500
 
 
-def parameter_chart(result: Fit) -> Chart:
+def parameter_chart(result: Fit, selection: Selection = EVERYTHING) -> Chart:
     description = result.inputs.description
+    columns = selection.among([[unknown.name] for unknown in description.unknowns])
     panels = [
         _by_experiment(result, column)
-        if u.per_experiment and len(description.experiments) > 1
+        if description.unknowns[column].per_experiment and len(description.experiments) > 1
         else _one(result, column)
-        for column, u in enumerate(description.unknowns[:MOST_PANELS])
+        for column in columns[:MOST_PANELS]
     ]
-    hidden = len(description.unknowns) - len(panels)
+    hidden = len(columns) - len(panels)
     caption = f"{hidden:,} more are in the tables." if hidden else ""
     return Chart(panels, 4, (300, 190), caption)
 
@@ -115,47 +117,46 @@ def _by_experiment(result: Fit, column: int) -> Panel:
     if len(truth := _truths(result, column)):
         marks.append(Mark("dots", at, truth, RED, width=2))
     names = [str(label) for label in description.experiments]
-    title = _title(description.unknowns[column])
-    return Panel(
-        title, marks, description.experiment_column or "", x_range=(-0.5, len(at) - 0.5), x_names=names
-    )
+    title, label = _title(description.unknowns[column]), description.experiment_column or ""
+    log = _wide(result.posterior.values[:, :, column])
+    return Panel(title, marks, label, log_y=log, x_range=(-0.5, len(at) - 0.5), x_names=names)
 
 
 def _intervals(at: Floats, draws: Floats, colour: str, label: str) -> list[Mark]:
     found = spread(draws)
-    bars = np.column_stack([found.q05, found.q95, np.full(len(at), np.nan)]).ravel()
-    radius = 2.5 if len(at) < 40 else 1.5
-    return [
-        Mark("line", np.repeat(at, 3), bars, colour),
-        Mark("dots", at, found.q50, colour, label, width=radius),
-    ]
+    return intervals(at, found.q05, found.q50, found.q95, colour, label)
 
 
-def pair_chart(result: Fit) -> Chart | None:
+def pair_chart(result: Fit, selection: Selection = EVERYTHING) -> Chart | None:
     """Every pair of a few estimates; of more, the most strongly correlated pairs."""
-    estimates = sorted(result.inputs.description.estimates(), key=lambda one: one[2])[:200]
+    estimates = sorted(result.inputs.description.estimates(), key=lambda one: one[2])
+    chosen = selection.among([[key, unknown.name] for key, unknown, _, _ in estimates])
+    estimates = [estimates[index] for index in chosen[:_MOST_COMPARED]]
     if len(estimates) < 2:
         return None
     names = [key if unknown.kind == "parameter" else f"initial {key}" for key, unknown, _, _ in estimates]
+    labels = [labelled(name, one[1].unit) for name, one in zip(names, estimates, strict=True)]
     rows = np.linspace(0, len(result.posterior.values) - 1, 4 * _PAIR_DOTS).astype(int)
     draws = np.array([result.posterior.values[rows, e, column] for _, _, e, column in estimates])
-    with np.errstate(all="ignore"):
-        correlation = np.nan_to_num(np.corrcoef(draws))
+    logs = [_wide(one) for one in draws]
+    with np.errstate(all="ignore"):  # on the scales that are drawn
+        correlation = np.nan_to_num(np.corrcoef(np.where(np.c_[logs], np.log(draws), draws)))
     pairs, caption = list(combinations(range(len(names)), 2)), ""
-    if len(names) > MOST_PAIRED:
-        caption = f"The 12 most strongly correlated of {len(pairs):,} pairs."
-        pairs = sorted(pairs, key=lambda pair: -abs(correlation[pair]))[:12]
+    if len(pairs) > MOST_PAIRS:
+        caption = f"The {MOST_PAIRS} most strongly correlated of {len(pairs):,} pairs."
+        pairs = sorted(pairs, key=lambda pair: -abs(correlation[pair]))[:MOST_PAIRS]
     panels = [
         Panel(
-            f"{names[j]} (r = {correlation[i, j]:.2f})",
+            f"correlation {round(correlation[i, j], 2) + 0.0:.2f}".replace("-", "−"),
             [Mark("dots", draws[i, ::4], draws[j, ::4], opacity=0.45)],
-            names[i],
-            _wide(draws[i]),
-            _wide(draws[j]),
+            labels[i],
+            logs[i],
+            logs[j],
+            y_label=labels[j],
         )
         for i, j in pairs
     ]
-    return Chart(panels, 4, (300, 240), caption)
+    return Chart(panels, 4, (300, 270), caption)
 
 
 def beta_panels(result: Fit) -> list[Panel]:

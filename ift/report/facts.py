@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ift.inference.posterior import PREDICTION
 from ift.report.text import Rows, counted, number
 from ift.runs.description import Description
 from ift.runs.result import Fit, Inputs
@@ -27,6 +28,30 @@ def extent(inputs: Inputs) -> str:
     count = sum(int(np.isfinite(one.values).sum()) for one in inputs.measured)
     text = counted(count, "simulated measurement" if inputs.truth else "measurement")
     return f"{text} in {counted(len(inputs.measured), 'experiment')}" if inputs.description.labelled else text
+
+
+def origin(result: Fit) -> str:
+    """Where the numbers come from, to follow the model's name."""
+    inputs = result.inputs
+    if result.posterior.method != PREDICTION:
+        return f"fitted to {extent(inputs)} by {METHODS[result.posterior.method]}"
+    experiments = f" for {counted(len(inputs.measured), 'experiment')}" * inputs.description.labelled
+    run = inputs.options.get("predict")
+    return f"predicted{experiments} from " + (f"the run in {run}" if run else "a fit")
+
+
+def prediction_rows(result: Fit) -> Rows:
+    """A header, then what each observation would be at each time of the plan."""
+    description = result.inputs.description
+    rows = [[description.experiment_column or "", "", description.time, "5%", "median", "95%"]]
+    for run, label in enumerate(description.experiments):
+        bands, times = result._prediction_bands[run], result.posterior.paths[run].times
+        places = np.unique(np.searchsorted(times, result.inputs.measured[run].times).clip(max=len(times) - 1))
+        for k, observation in enumerate(description.observations):
+            for at in places[~np.isnan(bands.q50[places, k])]:
+                quantiles = (number(one[at, k]) for one in (bands.q05, bands.q50, bands.q95))
+                rows.append([str(label), observation.column, f"{times[at]:.10g}", *quantiles])
+    return rows if description.labelled else [row[1:] for row in rows]
 
 
 def true_value(inputs: Inputs, key: str, kind: str) -> float | None:
@@ -90,6 +115,8 @@ def model_rows(description: Description) -> dict[str, Rows]:
 
 def repeat_command(inputs: Inputs) -> str:
     """The command that, typed in the run directory, gives the same numbers."""
+    if "predict" in inputs.options:
+        return f"ift-run predict=RUN data=data.csv seed={inputs.options['seed']}"
     words = ["ift-run", "model_file=model.yaml", *["data=data.csv"] * (inputs.truth is None)]
     for key, value in inputs.options.items():
         inner = value if isinstance(value, Mapping) else {"name": value}

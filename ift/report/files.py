@@ -1,35 +1,56 @@
 """The pictures and the page of a run directory."""
 
-from dataclasses import replace
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 
+from ift.inference.posterior import PREDICTION
 from ift.report.chart import Chart
-from ift.report.draw_charts import beta_panels, pair_chart, parameter_chart
-from ift.report.layout import laid_out
+from ift.report.draw_charts import pair_chart, parameter_chart
 from ift.report.page import page
-from ift.report.paint import write_png
-from ift.report.path_charts import discrepancy_chart, fit_chart, residual_chart
+from ift.report.path_charts import fit_chart, model_error_chart, residual_chart
 from ift.runs.result import Fit
+
+_FILES = ("fit", "parameters", "model_error")  # the other charts are only in the page
 
 
 def write_pictures(result: Fit, folder: Path) -> None:
-    charts = {
-        "fit": fit_chart(result),
-        "parameters": parameter_chart(result),
-        "model_error": _model_error_chart(result),
-        "residuals": residual_chart(result),
-        "pairs": pair_chart(result),
-    }
-    drawings = {name: laid_out(chart) for name, chart in charts.items() if chart is not None}
-    for name in ("fit", "parameters", "model_error"):
-        if name in drawings:
-            write_png(drawings[name], folder / f"{name}.png")
-    (folder / "report.html").write_bytes(page(result, drawings).encode(errors="replace"))
+    from ift.report.picture import picture_of
+
+    charts: dict[str, Chart | None] = {"fit": fit_chart(result)}
+    if result.posterior.method != PREDICTION:
+        charts |= {
+            "parameters": parameter_chart(result),
+            "model_error": model_error_chart(result),
+            "residuals": residual_chart(result),
+            "pairs": pair_chart(result),
+        }
+    pictures = {name: picture_of(chart) for name, chart in charts.items() if chart and chart.panels}
+    for name in pictures.keys() & _FILES:
+        pictures[name].save(folder / f"{name}.png")
+    (folder / "report.html").write_bytes(page(result, pictures).encode(errors="replace"))
 
 
-def _model_error_chart(result: Fit) -> Chart | None:
-    beta = beta_panels(result)
-    if not result.posterior.discrepancy:
-        return Chart(beta, 1, (600, 320)) if beta else None
-    chart = discrepancy_chart(result)
-    return replace(chart, panels=chart.panels + beta)
+def write_png(chart: Chart, path: Path) -> None:
+    from ift.report.picture import picture_of
+
+    picture_of(chart).save(path)
+
+
+@contextmanager
+def matplotlib_loading(wanted: bool) -> Iterator[None]:
+    """Import matplotlib during the block, which spends most of its time in compiled code."""
+
+    def load() -> None:
+        with suppress(Exception):  # whatever is wrong shows again when a picture is drawn
+            if wanted:
+                import_module("ift.report.picture")
+
+    thread = threading.Thread(target=load)
+    thread.start()
+    try:
+        yield
+    finally:
+        thread.join()

@@ -1,19 +1,38 @@
 """Charts over time: the fit, its residuals, and the error in the equations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ift.arrays import Floats
-from ift.report.chart import BLUE, GREEN, GREY, INK, RED, Chart, Mark, Panel
+from ift.arrays import Bools, Floats, Ints
+from ift.inference.posterior import PREDICTION
+from ift.report.chart import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    MOST_PANELS,
+    NOTHING,
+    RED,
+    Chart,
+    Mark,
+    Panel,
+    arranged,
+    intervals,
+)
+from ift.report.draw_charts import beta_panels
 from ift.report.facts import labelled
+from ift.report.selection import EVERYTHING, Selection, fitting
 from ift.runs.description import Description
 from ift.runs.result import Fit, Inputs
 
-MOST_PANELS = 48
 SDS_TO_Q95 = 1.645
-NOTHING = np.empty(0)
+FARTHEST_LIMIT = 4.0  # sds
+FEW_PANELS = 12  # beyond this, the residuals of all experiments share a panel
+FEW_EXPERIMENTS = 4  # from this many, an observation that each measures at one time is drawn across them
+_SIDES: dict[int, Any] = {0: ("dots", "data"), -1: ("below", "below a limit"), 1: ("above", "above a limit")}
 
 
 class Quantity(NamedTuple):
@@ -24,75 +43,146 @@ class Quantity(NamedTuple):
     observations: list[int]
 
 
-def quantities(description: Description) -> list[Quantity]:
-    found = []
+def quantities(description: Description, selection: Selection = EVERYTHING) -> list[Quantity]:
+    """What was measured comes first."""
+    columns = [one.column for one in description.observations]
+    found, names = [], []
     for index, state in enumerate(description.states):
         direct = [k for k, one in enumerate(description.observations) if one.state == index]
         found.append(Quantity(labelled(state.name, state.unit) + ", hidden" * (not direct), index, direct))
-    found += [
-        Quantity(one.column, None, [k]) for k, one in enumerate(description.observations) if one.state is None
-    ]
-    return (
-        sorted(found, key=lambda quantity: not quantity.observations) if len(found) > MOST_PANELS else found
-    )
+        names.append([state.name, *(columns[k] for k in direct)])
+    for k, one in enumerate(description.observations):
+        if one.state is None:
+            found.append(Quantity(one.column, None, [k]))
+            names.append([one.column])
+    chosen = [found[index] for index in selection.among(names)]
+    return chosen if selection.names else sorted(chosen, key=lambda quantity: not quantity.observations)
 
 
 def grid(
-    inputs: Inputs, titles: list[str], draw: Callable[[int, int], list[Mark]], logs: bool = False
+    inputs: Inputs,
+    titles: list[str],
+    draw: Callable[[int, int], list[Mark]],
+    logs: bool = False,
+    important: Bools | None = None,
+    runs: Sequence[int] | None = None,
+    first: Sequence[Panel] = (),
 ) -> Chart:
-    """A panel for each experiment and title, or as many as can be read; `draw` takes both indices."""
-    description, rows = inputs.description, titles[:MOST_PANELS]
-    total = len(description.experiments)
-    shown = np.unique(np.linspace(0, total - 1, min(total, MOST_PANELS // len(rows))).round().astype(int))
-    panels = []
-    for experiment in shown:
-        label, log_x = description.experiments[experiment], _log_clock(inputs.measured[experiment].times)
-        for index, title in enumerate(rows):
-            marks = draw(experiment, index)
-            full = title if label is None else f"{title} [{label}]"
-            panels.append(Panel(full, marks, description.time, log_x, logs and _log_values(marks)))
-    cuts = [f"{len(shown)} of {total:,} experiments"] * (len(shown) < total)
-    cuts += [f"the first {len(rows)} of {len(titles):,} quantities"] * (len(rows) < len(titles))
-    caption = f"Showing {' and '.join(cuts)}. The tables have all of them." if cuts else ""
-    if len(panels) <= 2 or len(panels) == 4:
-        return Chart(panels, 2, (600, 320), caption)
-    if len(panels) <= 12 or len(rows) == 3:
-        return Chart(panels, 2 if len(rows) == 2 else 3, (600 if len(rows) == 2 else 400, 260), caption)
-    return Chart(panels, 4, (300, 190), caption)
+    """A panel for each experiment and title, or as many as can be read; `draw` takes both indices.
+
+    `important` (experiments, titles) marks the panels that are the last to go. `runs` narrows the
+    experiments, and `first` are other panels to lead with.
+    """
+    description = inputs.description
+    runs = range(len(description.experiments)) if runs is None else runs
+    important = np.ones((len(runs), len(titles)), bool) if important is None else important[list(runs)]
+    kept, panels = fitting(important, MOST_PANELS - len(first)), list(first)
+    places = np.argwhere(kept)
+    in_a_row = set((kept if kept.all() else kept & important).sum(axis=1)) - {0}
+    if not kept.all():  # where the experiments do not line up, like quantities go together
+        places = places[np.lexsort([places[:, 1] * (len(in_a_row) > 1), ~important[kept]])]
+    for row, index in places:
+        label, marks = description.experiments[runs[row]], draw(runs[row], index)
+        title = titles[index] if label is None else f"{titles[index]} [{label}]"
+        log_x = _log_clock(inputs.measured[runs[row]].times)
+        panels.append(Panel(title, marks, description.time, log_x, logs and _log_values(marks)))
+    sizes = {"experiments": kept.any(axis=1), "quantities": kept.any(axis=0)}
+    cuts = [f"{shown.sum():,} of {shown.size:,} {what}" for what, shown in sizes.items() if not shown.all()]
+    caption = ""
+    if not kept.all():
+        shown = f"{kept.sum():,} of {kept.size:,} courses over time" + f", from {' and '.join(cuts)}" * bool(
+            cuts
+        )
+        caption = f"Showing {shown}. The tables have all of them."
+    return arranged(panels, caption, in_a_row.pop() if len(in_a_row) == 1 and not first else 1)
 
 
 def _log_clock(times: Floats) -> bool:
     """Whether half of the measurements would crowd into the start of a linear axis."""
-    return bool(len(times) >= 5 and times[0] >= 0 and 0 < np.median(times) < 0.05 * times[-1])
+    return bool(len(times) >= 5 and times.min() >= 0 and 0 < np.median(times) < 0.05 * times.max())
 
 
 def _log_values(marks: list[Mark]) -> bool:
     """Whether positive measurements spread over so many decades that a linear axis would hide most."""
-    values = np.concatenate(
-        [NOTHING, *(mark.y[np.isfinite(mark.y)] for mark in marks if mark.kind == "dots")]
-    )
+    data = (mark.y for mark in marks if mark.kind in ("dots", "below", "above"))
+    values = np.concatenate([NOTHING, *data])
+    values = values[np.isfinite(values)]
     return bool(len(values) and values.min() > 0 and np.quantile(values, 0.25) < 0.003 * values.max())
 
 
-def measured_marks(inputs: Inputs, experiment: int, quantity: Quantity) -> list[Mark]:
-    measured = inputs.measured[experiment]
-    opacity = 0.85 if len(measured.times) < 300 else 0.3
-    kinds: dict[int, Any] = {
-        0: ("dots", "data"),
-        -1: ("below", "below a limit"),
-        1: ("above", "above a limit"),
-    }
+def has_data(inputs: Inputs, shown: Sequence[Quantity]) -> Bools:
+    """(experiments, quantities)"""
+    filled = np.array([~np.isnan(one.values).all(axis=0) for one in inputs.measured])
+    return (
+        np.array([filled[:, one.observations].any(axis=1) for one in shown], bool).reshape(-1, len(filled)).T
+    )
+
+
+def _points(x: Floats, y: Floats, sides: Floats) -> list[Mark]:
+    """Measurements as dots, and censored ones as arrowheads at their limits."""
+    opacity = 0.85 if len(x) < 300 else 0.3
     return [
-        Mark(kind, measured.times[rows], measured.values[rows, k], INK, label, opacity=opacity, width=2.2)
-        for k in quantity.observations
-        for side, (kind, label) in kinds.items()
-        if (rows := (measured.sides[:, k] == side) & ~np.isnan(measured.values[:, k])).any()
+        Mark(kind, x[rows], y[rows], INK, label, opacity=opacity, width=2.2)
+        for side, (kind, label) in _SIDES.items()
+        if (rows := (sides == side) & ~np.isnan(y)).any()
     ]
 
 
-def fit_chart(result: Fit) -> Chart:
-    inputs = result.inputs
-    shown = quantities(inputs.description)
+def measured_marks(inputs: Inputs, experiment: int, quantity: Quantity) -> list[Mark]:
+    one = inputs.measured[experiment]
+    return [
+        mark for k in quantity.observations for mark in _points(one.times, one.values[:, k], one.sides[:, k])
+    ]
+
+
+def _snapshots(inputs: Inputs, runs: Sequence[int], observations: list[int]) -> list[int]:
+    """The experiments that measure these, if they are many and each does so at one time: a dose series."""
+    times = [
+        np.unique(one.times[~np.isnan(one.values[:, observations]).all(axis=1)])
+        for one in (inputs.measured[run] for run in runs)
+    ]
+    measuring = [run for run, own in zip(runs, times, strict=True) if len(own)]
+    return measuring if len(measuring) >= FEW_EXPERIMENTS and max(map(len, times)) == 1 else []
+
+
+def _across(inputs: Inputs, title: str, runs: Sequence[int], marks: list[Mark]) -> Panel:
+    description = inputs.description
+    names = [str(description.experiments[run]) for run in runs]
+    label = description.experiment_column or ""
+    return Panel(title, marks, label, x_range=(-0.5, len(runs) - 0.5), x_names=names)
+
+
+def _rows(result: Fit, experiment: int) -> Ints:
+    """Where each measured time is among those of the paths."""
+    times = result.posterior.paths[experiment].times
+    return np.searchsorted(times, result.inputs.measured[experiment].times).clip(max=len(times) - 1)
+
+
+def _snapshot_panel(result: Fit, quantity: Quantity, runs: list[int]) -> Panel:
+    predicted, cells = [], []
+    for place, run in enumerate(runs):
+        one, bands = result.inputs.measured[run], result._prediction_bands[run]
+        rows, columns = np.nonzero(~np.isnan(one.values[:, quantity.observations]))
+        columns = np.array(quantity.observations)[columns]
+        cells.append([np.full(len(rows), place), one.values[rows, columns], one.sides[rows, columns]])
+        at = _rows(result, run)[rows[0]], columns[0]
+        predicted.append([place, bands.q05[at], bands.q50[at], bands.q95[at]])
+    places, low, middle, high = np.transpose(predicted)
+    marks = intervals(places, low, middle, high, BLUE, "median and 90% of new data")
+    marks += _points(*np.concatenate(cells, axis=1))
+    return replace(_across(result.inputs, quantity.title, runs, marks), log_y=_log_values(marks))
+
+
+def fit_chart(result: Fit, selection: Selection = EVERYTHING) -> Chart:
+    inputs, runs = result.inputs, selection.runs(result.inputs.description)
+    planned = result.posterior.method == PREDICTION
+    shown: list[Quantity] = []
+    across: list[Panel] = []
+    for quantity in quantities(inputs.description, selection):
+        if (measuring := _snapshots(inputs, runs, quantity.observations)) and len(across) < MOST_PANELS:
+            across.append(_snapshot_panel(result, quantity, measuring))
+        else:
+            shown.append(quantity)
 
     def draw(experiment: int, index: int) -> list[Mark]:
         quantity, times = shown[index], result.posterior.paths[experiment].times
@@ -111,11 +201,15 @@ def fit_chart(result: Fit) -> Chart:
             marks += _true_path(inputs, experiment, i)
         line, dots = Mark("line", times, median, BLUE, "median"), measured_marks(inputs, experiment, quantity)
         marks += [*dots, line] if len(inputs.measured[experiment].times) > 100 else [line, *dots]
-        if times[-1] > (end := inputs.measured[experiment].times[-1]):
+        if times[-1] > (end := inputs.measured[experiment].times[-1]) and not planned:
             marks.append(Mark("rule", np.array([end]), NOTHING, GREEN, "forecast begins", width=1))
         return marks
 
-    return grid(inputs, [quantity.title for quantity in shown], draw, logs=True)
+    important = has_data(inputs, shown)
+    for index, quantity in enumerate(shown):
+        if (planned and quantity.observations) or (selection.names and not important[:, index].any()):
+            important[:, index] = True
+    return grid(inputs, [quantity.title for quantity in shown], draw, True, important, runs, across)
 
 
 def _true_path(inputs: Inputs, experiment: int, state: int) -> list[Mark]:
@@ -129,43 +223,77 @@ def _true_path(inputs: Inputs, experiment: int, state: int) -> list[Mark]:
 
 
 def residuals(result: Fit, experiment: int) -> Floats:
-    """(rows, observations) distances from the predictive median, in sds of the side on which they fall."""
-    measured, bands = result.inputs.measured[experiment], result._prediction_bands[experiment]
-    times = result.posterior.paths[experiment].times
-    at = np.searchsorted(times, measured.times).clip(max=len(times) - 1)
-    gap = np.where(measured.sides == 0, measured.values - bands.q50[at], np.nan)
+    """(rows, observations) distances from the predictive median, in sds of the side on which they fall.
+
+    For a censored value it is the distance of the limit.
+    """
+    bands, at = result._prediction_bands[experiment], _rows(result, experiment)
+    gap = result.inputs.measured[experiment].values - bands.q50[at]
     side = np.where(gap > 0, bands.q95[at] - bands.q50[at], bands.q50[at] - bands.q05[at]) / SDS_TO_Q95
     with np.errstate(all="ignore"):  # a count's quantiles may coincide
         return np.where(gap == 0, 0.0, gap / np.where(side > 0, side, bands.sd[at]))
 
 
-def residual_chart(result: Fit) -> Chart:
-    def draw(experiment: int, k: int) -> list[Mark]:
-        times = result.inputs.measured[experiment].times
-        edge = np.full(len(times), SDS_TO_Q95)
+def residual_chart(result: Fit, selection: Selection = EVERYTHING) -> Chart:
+    inputs, description = result.inputs, result.inputs.description
+    columns, runs = [one.column for one in description.observations], selection.runs(description)
+    shown, found = selection.among([[name] for name in columns]), {e: residuals(result, e) for e in runs}
+
+    def marks(k: int, runs: Sequence[int], by_place: bool = False) -> list[Mark]:
+        x = np.concatenate(
+            [
+                np.full(len(found[e]), place) if by_place else inputs.measured[e].times
+                for place, e in enumerate(runs)
+            ]
+        )
+        y = np.concatenate([found[e][:, k] for e in runs])
+        sides = np.concatenate([inputs.measured[e].sides[:, k] for e in runs])
+        ends, edge = np.array([x.min() - by_place, x.max() + by_place]), np.full(2, SDS_TO_Q95)
         return [
-            Mark("band", times, -edge, BLUE, "90% of new data", edge, 0.14),
+            Mark("band", ends, -edge, BLUE, "90% of new data", edge, 0.14),
             Mark("rule", NOTHING, np.zeros(1), GREY, width=1),
-            Mark("dots", times, residuals(result, experiment)[:, k], INK, opacity=0.7, width=2.2),
+            # A limit that the prediction clears by far says little, and must not flatten the rest.
+            *_points(x, np.where(sides * y < -FARTHEST_LIMIT, np.nan, y), sides),
         ]
 
-    return grid(result.inputs, [one.column for one in result.inputs.description.observations], draw)
+    def pooled(k: int) -> Panel:
+        if measuring := _snapshots(inputs, runs, [k]):
+            return _across(inputs, columns[k], measuring, marks(k, measuring, by_place=True))
+        times = np.concatenate([inputs.measured[e].times for e in runs])
+        return Panel(columns[k], marks(k, runs), description.time, _log_clock(times))
+
+    if len(runs) == 1 or len(runs) * len(shown) <= FEW_PANELS:
+        return grid(inputs, [columns[k] for k in shown], lambda e, i: marks(shown[i], [e]), runs=runs)
+    caption = f"Each panel holds all {len(runs):,} experiments."
+    if len(shown) > MOST_PANELS:
+        caption += f" These are the first {MOST_PANELS} of {len(shown):,} observations."
+    return arranged([pooled(k) for k in shown[:MOST_PANELS]], caption)
 
 
-def discrepancy_chart(result: Fit) -> Chart:
-    def draw(experiment: int, i: int) -> list[Mark]:
+def model_error_chart(result: Fit, selection: Selection = EVERYTHING) -> Chart | None:
+    """The discrepancy, and a learned β."""
+    description, error, beta = result.inputs.description, result.posterior.model_error, beta_panels(result)
+    if not result.posterior.discrepancy:
+        return arranged(beta) if beta else None
+    shown = selection.among([[name] for name in description.state_names])
+
+    def draw(experiment: int, index: int) -> list[Mark]:
         times = np.repeat(result.posterior.discrepancy[experiment].edges, 2)[1:-1]
-        _, _, low, middle, high = (np.repeat(one[:, i], 2) for one in result._discrepancy_bands[experiment])
+        bands = result._discrepancy_bands[experiment]
+        _, _, low, middle, high = (np.repeat(one[:, shown[index]], 2) for one in bands)
         return [
             Mark("band", times, low, BLUE, "90% interval", high, 0.25),
             Mark("rule", NOTHING, np.zeros(1), RED, "the equation holds", width=1),
             Mark("line", times, middle, BLUE, "median"),
         ]
 
-    error = result.posterior.model_error
+    states = [description.states[i] for i in shown]
+    blamed = np.array([error is not None and state.name in error.blamed for state in states])
     titles = [
-        (f"(d{s.name}/dt − f) / {s.name}" if s.log else f"d{s.name}/dt − f")
-        + ", at fault" * (error is not None and s.name in error.blamed)
-        for s in result.inputs.description.states
+        (f"(d{s.name}/dt − f) / {s.name}" if s.log else f"d{s.name}/dt − f") + ", at fault" * bool(at_fault)
+        for s, at_fault in zip(states, blamed, strict=True)
     ]
-    return grid(result.inputs, titles, draw)
+    important = np.tile(blamed | (not blamed.any()), (len(description.experiments), 1))
+    chart = grid(result.inputs, titles, draw, important=important, runs=selection.runs(description))
+    panels = chart.panels + beta
+    return arranged(panels, chart.caption) if len(panels) <= 4 else replace(chart, panels=panels)

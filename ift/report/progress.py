@@ -72,6 +72,14 @@ class ProgressLine:
             self._erase()
             self._write(f"{text}\n")
 
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """Leave the terminal to a result, which outdates any best fit that is still held."""
+        with self._lock:
+            self._erase()
+            self._held = ""
+            yield
+
     def tick(self) -> None:
         with self._lock:
             now = self._clock()

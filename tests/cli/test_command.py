@@ -98,6 +98,28 @@ def test_paths_work_as_typed(decay_file, tmp_path, capsys):
     assert "overwrite=true" in capsys.readouterr().err
 
 
+def test_the_estimates_are_printed_before_anything_is_drawn(decay_file, monkeypatch, capsys):
+    printed = []
+    monkeypatch.setattr("ift.result.write_pictures", lambda *_: printed.append(capsys.readouterr().out))
+    assert run_command([f"model_file={decay_file}", "beta=100", "out=run"]) == 0
+    assert "Status: ok" in printed[0] and capsys.readouterr().out == "Results are in run\n"
+
+
+def test_a_reader_that_has_gone_does_not_cost_the_files(decay_file, tmp_path):
+    words = [
+        sys.executable,
+        "-m",
+        "ift.cli",
+        f"model_file={decay_file}",
+        "beta=100",
+        "out=run",
+        "plots=false",
+    ]
+    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        process.stdout.close()
+    assert process.returncode == 141 and ift.load_run(tmp_path / "run").status == "ok"
+
+
 def test_by_default_each_run_has_a_new_folder(decay_file, tmp_path):
     for _ in range(2):
         assert run_command([f"model_file={decay_file}", "beta=100", "plots=false"]) == 0

@@ -1,57 +1,66 @@
-from itertools import pairwise
+from dataclasses import replace
 
 import numpy as np
-import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from PIL import Image
 
-from ift.report.axis import axis_over
-from ift.report.chart import RED, Chart, Mark, Panel
-from ift.report.draw_charts import parameter_chart
-from ift.report.layout import laid_out
-from ift.report.paint import write_png
-from ift.report.path_charts import fit_chart, residuals
+from ift.report.draw_charts import pair_chart, parameter_chart
+from ift.report.path_charts import fit_chart, residual_chart, residuals
+from ift.report.selection import fitting
 from ift.report.text import number
 from tests.runs.handmade import handmade
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=300)
-@given(st.lists(st.floats(), max_size=3), st.booleans())
-def test_ticks_lie_on_the_axis_and_say_their_value(values, log):
-    axis = axis_over(np.array(values), log, 0.05)
-    ticks = axis.ticks(5)
-    assert 1 <= len(ticks) <= 7
-    for value, text in ticks:
-        assert -0.02 <= axis.share(np.array([value]))[0] <= 1.02
-        assert float(text.replace("−", "-")) == pytest.approx(value, rel=1e-12, abs=0)
-    assert all(one[1] != other[1] for one, other in pairwise(ticks))
-
-
-def test_a_dot_is_painted_where_the_tick_labels_say(tmp_path):
-    dot = Mark("dots", np.array([100.0]), np.array([6.0]), RED, width=4)
-    drawing = laid_out(Chart([Panel("", [dot], log_x=True, x_range=(1, 1e4), y_range=(-10, 10))], 1))
-    write_png(drawing, tmp_path / "dot.png")
-    with Image.open(tmp_path / "dot.png") as image:
-        rows, columns = np.nonzero((np.asarray(image) == (0xD5, 0x5E, 0)).all(axis=2))
-    x = {label.text: label.x for label in drawing.labels if label.anchor == "middle"}
-    y = {label.text: label.y - 4 for label in drawing.labels if label.anchor == "end"}
-    assert columns.mean() == pytest.approx(x["100"], abs=1)
-    assert rows.mean() == pytest.approx(y["0"] + 0.6 * (y["10"] - y["0"]), abs=1)
-
-
-def test_a_long_line_is_thinned_but_keeps_its_spike():
-    y = np.zeros(100_000)
-    y[54_321] = 1
-    drawing = laid_out(Chart([Panel("", [Mark("line", np.arange(100_000.0), y, RED)])], 1))
-    (line,) = (shape for shape in drawing.shapes if shape.colour == RED)
-    assert len(line.points) < 1000 and np.ptp(line.points[:, 1]) > 150
+def with_measured(result, change):
+    result.inputs = replace(result.inputs, measured=tuple(map(change, result.inputs.measured)))
+    return result
 
 
 def test_many_experiments_are_sampled_and_the_chart_says_so():
-    chart = fit_chart(handmade(tuple(map(str, range(100))), draws=4))
-    assert len(chart.panels) == 48 and "24 of 100 experiments" in chart.caption
-    assert chart.panels[-1].title == "hidden (m), hidden [99]"
+    result = handmade(tuple(map(str, range(100))), draws=4)
+    chart = fit_chart(result)
+    assert len(chart.panels) == 48 and "48 of 100 experiments" in chart.caption
+    assert chart.panels[-1].title == "x (m) [99]"
+    (pooled,) = residual_chart(result).panels
+    assert len(pooled.marks[-1].y) == sum(len(one.times) for one in result.inputs.measured)
+
+
+def test_hidden_states_make_room_for_what_was_measured():
+    titles = [panel.title for panel in fit_chart(handmade(tuple(map(str, range(30))), draws=4)).panels]
+    assert titles == [*(f"x (m) [{run}]" for run in range(30)), "hidden (m), hidden [0]"]
+
+
+def test_an_observation_of_few_experiments_is_not_crowded_out():
+    measured = np.zeros((60, 3), bool)
+    measured[:, 0], measured[37, 1], measured[5:8, 2] = True, True, True
+    kept = fitting(measured, 48)
+    assert list(kept.sum(axis=0)) == [44, 1, 3] and not (kept & ~measured).any()
+
+
+def test_experiments_that_measure_once_share_a_panel():
+    result = with_measured(
+        handmade(tuple("abcde")), lambda one: replace(one, times=one.times[2:3], values=one.values[2:3])
+    )
+    panel = fit_chart(result).panels[0]
+    assert panel.x_names == list("abcde")
+    np.testing.assert_array_equal(panel.marks[-1].y, [one.values[0, 0] for one in result.inputs.measured])
+    medians = [np.median(paths.observations[:, 2, 0]) for paths in result.posterior.paths]
+    np.testing.assert_allclose(panel.marks[1].y, medians)
+
+
+def test_censored_values_are_limits_and_never_dots():
+    bounds = np.array([[np.nan], [-np.inf], [np.nan], [np.inf], [np.nan]])
+    result = with_measured(handmade(), lambda one: replace(one, bounds=bounds))
+    for chart in (fit_chart(result), residual_chart(result)):
+        places = {mark.kind: list(mark.x) for mark in chart.panels[0].marks}
+        assert (places["dots"], places["below"], places["above"]) == ([0, 2, 4], [1], [3])
+
+
+def test_a_pair_names_both_axes_and_its_correlation():
+    result = handmade(draws=2000)
+    result.posterior.values[:, 0, 1] -= result.posterior.values[:, 0, 0]
+    panel = pair_chart(result).panels[0]
+    expected = np.corrcoef(result.draws["beta"], result.draws["draw"])[0, 1]
+    assert (panel.x_label, panel.y_label) == ("beta (1/s)", "draw")
+    assert panel.title == f"correlation −{-expected:.2f}"
 
 
 def test_only_a_log_spaced_clock_gets_a_log_axis():

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from ift.inference.posterior import PREDICTION, ModelError
+from ift.report.page import page as page_of
 from tests.runs.handmade import HOSTILE, handmade
 
 
@@ -12,11 +14,13 @@ class Page(HTMLParser):
     def __init__(self, path):
         super().__init__()
         self.tags, self.attributes, self.texts, self.headings = [], set(), [], []
+        self.sources = []
         self.feed(path.read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attrs):
         self.tags.append(tag)
         self.attributes |= {name for name, _ in attrs}
+        self.sources += [value for name, value in attrs if name == "src"]
 
     def handle_data(self, data):
         self.texts.append(data)
@@ -24,10 +28,10 @@ class Page(HTMLParser):
             self.headings.append(data)
 
 
-@pytest.mark.parametrize("beta", ["learned", "per_state", "inf"])
+@pytest.mark.parametrize("beta", ["per_state", "inf"])
 def test_the_page_starts_with_the_verdict_and_keeps_names_as_text(tmp_path, beta):
-    result = handmade(HOSTILE[:3] + HOSTILE[-1:], column='"><img src=x onerror=alert(1)>', beta=beta)
-    result.posterior = replace(result.posterior, warnings=("Too few <b>draws</b>.",))
+    result = handmade(HOSTILE[:3:2], column='"><img src=x onerror=alert(1)>', beta=beta)
+    result.posterior = replace(result.posterior, warnings=("Too few <u>draws</u>.",))
     result.save(tmp_path)
     page = Page(tmp_path / "report.html")
     assert page.headings[0].startswith("Verdict: doubtful")
@@ -40,12 +44,41 @@ def test_the_page_starts_with_the_verdict_and_keeps_names_as_text(tmp_path, beta
         "Model error",
         "Diagnostics",
     ]
-    assert not {"script", "img", "link", "b"} & set(page.tags)
-    assert not {"src", "href", "onerror"} & page.attributes
-    assert {"Too few <b>draws</b>.", f"draw[{HOSTILE[0]}]", f"x (m) [{HOSTILE[2]}]"} <= set(page.texts)
-    assert page.tags.count("svg") == (4 if beta == "inf" else 5)
+    assert not {"script", "link", "u"} & set(page.tags)
+    assert not {"href", "onerror"} & page.attributes
+    assert all(source.startswith("data:image/png;base64,") for source in page.sources)
+    assert {"Too few <u>draws</u>.", f"draw[{HOSTILE[0]}]", f"x (m) [{HOSTILE[2]}]"} <= set(page.texts)
+    assert len(page.sources) == 4 + 3 + 2 + 10 + 5 * (beta != "inf")
     assert (tmp_path / "model_error.png").exists() == (beta != "inf")
-    assert "\x1b" not in str(result) and "Warning: Too few" in str(result)
+    assert "\x1b" not in str(handmade(HOSTILE)) and "Warning: Too few" in str(result)
+
+
+@pytest.mark.parametrize(
+    ("found", "warnings", "tone"), [(False, (), "ok"), (True, (), "flawed"), (True, ("No.",), "doubtful")]
+)
+def test_the_verdict_is_green_only_when_nothing_is_wrong(found, warnings, tone):
+    result = handmade()
+    result.posterior = replace(result.posterior, model_error=ModelError(found, "So."), warnings=warnings)
+    assert f'<section id="verdict" class="{tone}">' in page_of(result, {})
+
+
+def test_a_prediction_shows_what_would_be_measured_and_no_fit(tmp_path):
+    result = handmade(("a", "b"), beta="inf")
+    result.posterior = replace(result.posterior, method=PREDICTION)
+    unmeasured = tuple(replace(one, values=np.nan * one.values) for one in result.inputs.measured)
+    result.inputs = replace(result.inputs, measured=unmeasured, options={"predict": "old", "seed": 0})
+    result.save(tmp_path)
+    assert Page(tmp_path / "report.html").headings[1:] == [
+        "Prediction",
+        "Values drawn",
+        "Model",
+        "Diagnostics",
+    ]
+    assert [path.name for path in tmp_path.glob("*.png")] == ["fit.png"]
+    title, _, _, *rows = str(result).splitlines()
+    assert title == "y, predicted for 2 experiments from the run in old"
+    median = np.median(result.posterior.paths[0].observations[:, 2, 0])
+    assert rows[2].split()[:3] == ["a", "y", "2"] and rows[2].split()[4] == f"{median:.4g}"
 
 
 def test_a_long_record_makes_a_small_page(tmp_path):

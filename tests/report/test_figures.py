@@ -1,0 +1,105 @@
+import io
+
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+from PIL import Image
+
+import ift
+from ift.report.chart import RED, Chart, Mark, Panel
+from ift.report.figure import draw
+from ift.report.picture import picture_of
+from ift.report.ticks import Plain, limits, locator
+from tests.runs.handmade import HOSTILE, handmade
+
+
+@pytest.fixture(autouse=True)
+def closed():
+    yield
+    pyplot.close("all")
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=300)
+@given(st.lists(st.floats(), max_size=3), st.booleans())
+def test_any_values_get_ticks_that_say_their_value(values, log):
+    low, high = limits(np.array(values), log, 0.05)
+    ticks = locator(low, high, log, 5).tick_values(low, high)
+    texts = [text for at, text in zip(ticks, Plain().format_ticks(ticks), strict=True) if low <= at <= high]
+    said = [float(text.replace("−", "-")) for text in texts]
+    assert 1 <= len(set(texts)) == len(texts) <= 8
+    exact = ticks[(low <= ticks) & (ticks <= high)]
+    assert said == pytest.approx(exact, rel=1e-13, abs=0 if log else 1e-9 * (high - low))
+
+
+def test_each_panel_of_the_page_holds_its_own_marks_whole():
+    def panel(count):
+        corners = np.array([[1.0, 100, 1, 100], [0, 0, 1e7, 1e7]])[:, :count]
+        return Panel("jumpy_[g]", [Mark("dots", *corners, RED, "dot", width=3)], "x", True, y_label="y")
+
+    picture = picture_of(Chart([panel(count) for count in (1, 2, 3, 4)], 2, caption="Lift " * 40))
+    areas = []
+    for index in range(4):
+        with Image.open(io.BytesIO(picture.panel_png(index))) as image:
+            pixels = np.asarray(image).astype(int)
+        areas.append(np.sum(pixels[..., 0] - pixels[..., 2] > 100))
+        assert (pixels[[0, -1]] == 255).all() and (pixels[:, [0, -1]] == 255).all()
+    assert np.array(areas) / areas[0] == pytest.approx([1, 2, 3, 4], rel=0.1)
+
+
+def test_a_long_band_is_thinned_but_keeps_its_spike():
+    top = np.zeros(100_000)
+    top[54_321] = 1
+    figure = Figure()
+    draw(Chart([Panel("", [Mark("band", np.arange(100_000.0), 0 * top, top=top)])], 1), figure)
+    (outline,) = figure.axes[0].collections[0].get_paths()
+    assert len(outline.vertices) < 5000 and outline.vertices[:, 1].max() == 1
+
+
+@pytest.mark.parametrize(
+    "plot", ["plot", "plot_residuals", "plot_model_error", "plot_parameters", "plot_pairs"]
+)
+def test_a_plot_is_a_figure_that_saves_as_pdf_with_names_as_text(plot, tmp_path):
+    names = ("$\\frac{$", "$x_1$")  # as mathtext, the first cannot be drawn
+    figure = getattr(handmade(names, states=("x",), column=names[0]), plot)()
+    assert figure.number in pyplot.get_fignums()
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(tmp_path / "plot.svg")
+    assert "$x_1$" in (tmp_path / "plot.svg").read_text(encoding="utf-8")
+    figure.savefig(tmp_path / "plot.pdf")
+    assert (tmp_path / "plot.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_a_plot_shows_the_numbers_of_the_tables_for_what_is_named():
+    result = handmade(("1", "2", "3"))
+    (axes,) = result.plot("hidden", experiments=2).axes
+    rows = result.states.query("state == 'hidden' and experiment == '2'")
+    (median,) = (line for line in axes.lines if line.get_label() == "median")
+    np.testing.assert_array_equal(median.get_xydata(), rows[["t", "q50"]])
+    assert len(result.plot_pairs(["beta", "draw[2]"]).axes) == 1
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda result: result.plot("hiden"), "Did you mean 'hidden'"),
+        (lambda result: result.plot(experiments=["c"]), "no experiment 'c'"),
+        (lambda result: result.plot_model_error(), "no model error"),
+        (lambda result: result.plot_pairs("beta"), "two estimates"),
+    ],
+)
+def test_a_plot_of_what_is_not_there_is_refused(call, message):
+    with pytest.raises(ift.InputError, match=message):
+        call(handmade(("a", "b"), beta="inf"))
+
+
+def test_the_users_style_shapes_plots_but_not_a_runs_files():
+    chart = Chart([Panel(HOSTILE[-1], [Mark("dots", np.ones(1), np.ones(1))])], 1)
+    plain = picture_of(chart).image
+    with matplotlib.rc_context({"axes.facecolor": "black"}):
+        assert handmade().plot("x").axes[0].get_facecolor()[:3] == (0, 0, 0)
+        with matplotlib.rc_context({"text.usetex": True}):
+            assert picture_of(chart).image.tobytes() == plain.tobytes()
