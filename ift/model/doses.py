@@ -104,7 +104,7 @@ def _refuse_formula(entry: Entry, names: Namespace) -> None:
     scaling = [name for name in used if names.kinds.get(name) in ("parameter", "definition")]
     product = isinstance(node, Call) and node.function == "*"
     if product or (scaling and isinstance(node, Call) and node.function in "+-/"):
-        column = next((name for name in used if name not in names.kinds), "AMT")
+        column = max((name for name in used if name not in names.kinds), key=len, default="AMT")
         factors = [name for name in used if name != column]
         entry.fail(
             f"an amount is a column of the data, not a formula such as {quoted(entry.text())}. To scale it, "
