@@ -1,4 +1,4 @@
-# An outbreak in a town of 50,000. Schools close on day 30. Four in ten cases are reported, day by day.
+# An outbreak in a town of 50,000. Schools close on day 30. Four in ten cases are reported, week by week.
 time: day
 time_unit: day
 start: 0
@@ -7,7 +7,7 @@ parameters:
   R0: lognormal(log(2), 0.5)
   reduction: beta(2, 2)
   infectious: {prior: "lognormal(log(5), 0.15)", unit: day}
-  inv_phi: exponential(5)
+  inv_phi: exponential(10)
 states:
   S: {initial: N - E - I, scale: 5000, unit: people}
   E: {initial: I, log: true, unit: people}
@@ -20,10 +20,10 @@ equations:
   E: infections - E / incubation
   I: E / incubation - I / infectious
 observations:
-  cases: negative_binomial(reported * E / incubation, 1 / inv_phi)
+  cases: negative_binomial(reported * total(E / incubation, 7), 1 / inv_phi)
 
 simulate:
-  parameters: {R0: 2.5, reduction: 0.65, infectious: 5, inv_phi: 0.05}
+  parameters: {R0: 2.5, reduction: 0.65, infectious: 5, inv_phi: 0.02}
   initial: {I: 8}
-  times: {first: 1, step: 1}
-  T: 80
+  times: {first: 7, step: 7}
+  T: 98
