@@ -8,6 +8,9 @@ from ift.inference.hooks import Progress
 from ift.inference.marginals import Marginal
 
 MOST_REFINEMENTS = 6  # each may double the cost of a draw
+# Refining is given up, and undone, when so many steps fail to cut the error to this share. A path that wanders
+# across a switch has an error that no knots remove.
+PATIENCE, PROGRESS = 3, 0.75
 
 
 def few(x: Floats) -> Floats:
@@ -16,10 +19,17 @@ def few(x: Floats) -> Floats:
 
 def settled(marginal: Marginal, x: Floats, progress: Progress) -> Marginal:
     """Refined until the posterior around x stops moving. The same object if it needs, or allows, no more."""
-    for _ in range(MOST_REFINEMENTS):
-        if progress.expired() or marginal.resolution_error(x) <= CHECKS.settled:
+    best, least, idle = marginal, np.inf, 0
+    for count in range(MOST_REFINEMENTS + 1):
+        if progress.expired():
+            return marginal
+        error = marginal.resolution_error(x)
+        # An infinite error means that solves fail, which more knots may yet cure.
+        if not error > max(PROGRESS * least, CHECKS.settled):
+            best, least, idle = marginal, error, 0
+        elif (idle := idle + 1) == PATIENCE:
             break
-        if (finer := marginal.refined(x)) is None:
+        if least <= CHECKS.settled or count == MOST_REFINEMENTS or (finer := marginal.refined(x)) is None:
             break
         marginal = finer
-    return marginal
+    return best

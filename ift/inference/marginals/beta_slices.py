@@ -14,7 +14,7 @@ from scipy.special import ndtri
 from ift.arrays import Bools, Floats
 from ift.inference.hooks import Progress
 from ift.inference.marginals import Marginal
-from ift.inference.marginals.coordinates import Coordinates
+from ift.inference.marginals.coordinates import BetaPrior, Coordinates
 from ift.inference.numerics.arrow import Arrow
 from ift.inference.sampling import Gaussian
 from ift.inference.sampling.climb import climb
@@ -56,13 +56,16 @@ def beta_slices(density: Marginal, peaks: list[Gaussian], rungs: list[Rung]) -> 
     coordinates = density.coordinates
     along = _along_beta(coordinates, rungs)
     along = _weighed(density, along)
-    heaviest = max(part.log_mass for part in [*peaks, *along])
-    heavy = [index for index, part in enumerate(along) if part.log_mass > heaviest - LIGHTEST]
+    most = max(part.log_mass for part in [*peaks, *along])
+    heavy = [index for index, part in enumerate(along) if part.log_mass > most - LIGHTEST]
     cliff = along[max(min(heavy, default=0) - 2, 0) : min(heavy, default=0) + 3]
     arms = _weighed(density, [arm for part in [*cliff, *peaks] for arm in _quieter(coordinates, part)])
     # A peak that is narrower than a slice says more than the slices do.
-    parts = [*along, *arms, *(peaks if len(heavy) < 5 else [])]
-    parts.sort(key=lambda part: -part.log_mass)
+    return heaviest([*along, *arms, *(peaks if len(heavy) < 5 else [])])
+
+
+def heaviest(parts: list[Gaussian]) -> list[Gaussian]:
+    parts = sorted(parts, key=lambda part: -part.log_mass)
     return [part for part in parts[:MOST_SLICES] if part.log_mass > parts[0].log_mass - LIGHTEST]
 
 
@@ -75,7 +78,7 @@ def state_slices(density: Marginal, peak: Gaussian, moving: Bools, progress: Pro
         for share, width in STATE_STEPS if gap > peak.covariance.widths()[index] else ():
             centre = part.centre.copy()
             centre[index] = peak.centre[index] + share * gap
-            guess = Gaussian(centre, _with_width(part.covariance, index, width * gap), 0.0)
+            guess = Gaussian(centre, with_width(part.covariance, index, width * gap), 0.0)
             part = climb(density, guess, free, free & (np.arange(len(free)) >= betas.start), progress, 1.0)
             if not part.log_mass > peak.log_mass - 2 * LIGHTEST:
                 break
@@ -92,7 +95,7 @@ def _weighed(density: Marginal, parts: list[Gaussian]) -> list[Gaussian]:
     return [part._replace(log_mass=float(height + part.covariance.log_volume())) for part, height in pairs]
 
 
-def _with_width(covariance: Arrow, index: int, width: float) -> Arrow:
+def with_width(covariance: Arrow, index: int, width: float) -> Arrow:
     """Make one shared coordinate independent of the other shared ones, with this standard deviation."""
     matrix = covariance.shared_root @ covariance.shared_root.T
     matrix[index], matrix[:, index] = 0.0, 0.0
@@ -102,12 +105,15 @@ def _with_width(covariance: Arrow, index: int, width: float) -> Arrow:
     )
 
 
+def beta_grid(prior: BetaPrior) -> tuple[Floats, Floats]:
+    """Where each slice lies between the bounds, from 0 to 1, and its width in β's coordinate."""
+    edges = np.linspace(0, 1, round(SLICES_A_DECADE * np.log10(prior.upper / prior.lower)) + 1)
+    return (edges[1:] + edges[:-1]) / 2, np.diff(ndtri(edges.clip(0.003, 0.997))) / 2
+
+
 def _along_beta(coordinates: Coordinates, rungs: list[Rung]) -> list[Gaussian]:
-    prior = coordinates.beta_prior
-    decades = np.log10(prior.upper / prior.lower)
-    edges = np.linspace(0, 1, round(SLICES_A_DECADE * decades) + 1)
-    middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(ndtri(edges.clip(0.003, 0.997))) / 2
-    heights = np.log10([mode.beta / prior.lower for mode in rungs]) / decades
+    prior, (middles, widths) = coordinates.beta_prior, beta_grid(coordinates.beta_prior)
+    heights = np.log([mode.beta / prior.lower for mode in rungs]) / np.log(prior.upper / prior.lower)
     evidence = np.array([mode.evidence for mode in rungs])
     slices = []
     for middle, width in zip(middles, widths, strict=True):
@@ -115,7 +121,7 @@ def _along_beta(coordinates: Coordinates, rungs: list[Rung]) -> list[Gaussian]:
         pair = [int(below), min(int(below) + 1, len(rungs) - 1)]
         if evidence[pair].max() > evidence.max() - 4 * LIGHTEST:
             u = (1 - share) * rungs[pair[0]].u + share * rungs[pair[1]].u
-            covariance = _with_width(rungs[pair[share > 0.6]].covariance, coordinates.betas.start, width)
+            covariance = with_width(rungs[pair[share > 0.6]].covariance, coordinates.betas.start, width)
             slices.append(Gaussian(coordinates.pack(u, ndtri([middle])), covariance, 0.0))
     return slices
 
@@ -135,6 +141,6 @@ def _quieter(coordinates: Coordinates, part: Gaussian) -> list[Gaussian]:
             centre, covariance = part.centre.copy(), part.covariance
             centre[group] = here
             for index, width in zip(group, np.abs(here - beyond), strict=True):
-                covariance = _with_width(covariance, index, width)
+                covariance = with_width(covariance, index, width)
             arms.append(Gaussian(centre, covariance, 0.0))
     return arms

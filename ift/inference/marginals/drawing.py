@@ -4,7 +4,7 @@ import numpy as np
 
 from ift.inference.hooks import Progress
 from ift.inference.marginals import Marginal
-from ift.inference.marginals.standardised import Standardised
+from ift.inference.marginals.grouped_peaks import grouped_peaks
 from ift.inference.marginals.tuning import MARGINAL
 from ift.inference.sampling import Draws, Gaussian
 from ift.inference.sampling.choice import sample
@@ -22,6 +22,6 @@ def draws_of(
     )
     if coordinates.groups == 1 or not len(coordinates.own) or few_rivals:
         return sample(Meter(marginal, wanted, progress, SPAN), peaks, rng)
-    target = Standardised.at(marginal, peaks[0])
-    draws = sample(Meter(target, wanted, progress, SPAN), target.peaks(peaks, progress), rng)
+    target, peaks = grouped_peaks(marginal, peaks, progress)
+    draws = sample(Meter(target, wanted, progress, SPAN), peaks, rng)
     return draws._replace(x=target.points(draws.x)[0])

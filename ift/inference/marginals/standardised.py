@@ -14,16 +14,13 @@ import numpy as np
 from jax import Array
 
 from ift.arrays import Floats
-from ift.inference.hooks import Progress
 from ift.inference.marginals import Marginal
 from ift.inference.marginals.quadratics import Quadratics, quadratics
 from ift.inference.marginals.tuning import MARGINAL
-from ift.inference.numerics.arrow import Arrow
 from ift.inference.numerics.batches import halved, map_batches
 from ift.inference.numerics.itemwise import Kernel
 from ift.inference.numerics.lanes import cholesky, eliminate, product
 from ift.inference.sampling import Gaussian, Layout, Scores
-from ift.inference.sampling.climb import climb
 from ift.model.model import Model
 
 PRIOR_STEPS = 2  # of Newton's method. One is exact for normal and log-normal priors.
@@ -64,12 +61,13 @@ def _conditional(model: Model) -> Kernel:
 class Standardised:
     marginal: Marginal
     peak: Gaussian
-    likelihood: Quadratics | None  # None where the peak's own covariance will do
+    likelihood: Quadratics | None  # None where some are integrated out; the peak's own covariance then serves
 
     @classmethod
-    def at(cls, marginal: Marginal, peak: Gaussian) -> "Standardised":
-        hierarchical = marginal.coordinates.model.hierarchical
-        return cls(marginal, peak, quadratics(marginal, peak) if hierarchical else None)
+    def at(cls, marginal: Marginal, peak: Gaussian, over_beta: bool = False) -> "Standardised":
+        """With `over_beta`, it serves every β that may be learned, and not only the peak's."""
+        whole = marginal.coordinates.sampled.all()
+        return cls(marginal, peak, quadratics(marginal, peak, over_beta) if whole else None)
 
     @property
     def layout(self) -> Layout:
@@ -80,7 +78,7 @@ class Standardised:
     def batch(self) -> int:
         return MARGINAL.grouped_batch
 
-    def _frames(self, y: Floats) -> tuple[Floats, Floats]:
+    def frames(self, y: Floats) -> tuple[Floats, Floats]:
         """Each experiment's centre (points, experiments, own) and root."""
         coordinates, count, covariance = self.marginal.coordinates, self.layout.leading, self.peak.covariance
         gap, centre = y[:, :count] - self.peak.centre[:count], self.layout.own_part(self.peak.centre[None])
@@ -97,7 +95,7 @@ class Standardised:
 
     def points(self, y: Floats) -> tuple[Floats, Floats]:
         """The marginal's points, and each experiment's log Jacobian."""
-        centre, root = self._frames(y)
+        centre, root = self.frames(y)
         own = centre + (root * self.layout.own_part(y)[:, :, None]).sum(axis=3)
         volume = np.log(np.abs(np.einsum("neii->nei", root))).sum(axis=2)
         return np.hstack([y[:, : self.layout.leading], own.reshape(len(y), -1)]), volume
@@ -116,42 +114,8 @@ class Standardised:
         inner, nudge = self.marginal.gradient(x), MARGINAL.nudge * self.peak.covariance.widths()
         moved = (self.points(y + size * np.eye(1, y.shape[1], i)) for i, size in enumerate(nudge[:count]))
         leading = [((there - x) * inner).sum(axis=1) + (other - volume).sum(axis=1) for there, other in moved]
-        own = (self._frames(y)[1] * self.layout.own_part(inner)[..., None]).sum(axis=2)
+        own = (self.frames(y)[1] * self.layout.own_part(inner)[..., None]).sum(axis=2)
         return np.column_stack([*map(np.divide, leading, nudge), own.reshape(len(y), -1)])
 
     def near(self, centres: Floats) -> "Standardised":
         return replace(self, marginal=self.marginal.near(self.points(centres)[0][:2]))
-
-    def peaks(self, peaks: list[Gaussian], progress: Progress) -> list[Gaussian]:
-        """The marginal's peaks in these coordinates. The priors' own parameters can now be freed."""
-        coordinates, (count, groups, own) = self.marginal.coordinates, self.layout
-        unit = np.zeros((groups, own, count)), np.tile(np.eye(own), (groups, 1, 1))
-
-        def carried(one: Gaussian, own_centre: Floats) -> Gaussian:
-            centre = np.append(one.centre[:count], own_centre)
-            return Gaussian(centre, Arrow(one.covariance.shared_root, *unit), one.log_mass)
-
-        centre, root = self._frames(x := np.stack([peak.centre for peak in peaks]))
-        noise = np.linalg.solve(root, (self.layout.own_part(x) - centre)[..., None])
-        first, *rivals = map(carried, peaks, noise)
-        slices = [carried(part, 0 * noise[0]) for part in peaks[0].slices]
-        if self.likelihood is not None:
-            parents = np.isin(np.arange(count), coordinates.parents)
-            spreads = np.pad(
-                coordinates.problem.having("spread")[: coordinates.model.shared],
-                (0, coordinates.beta_prior.count),
-            )
-            top = climb(self, first, parents | spreads, parents | spreads, progress)
-            first, *slices = (_with(part, top, parents | spreads) for part in (first, *slices))
-            rivals = [_with(rival, top, spreads) for rival in rivals]
-        return [first._replace(slices=tuple(slices)), *rivals]
-
-
-def _with(one: Gaussian, other: Gaussian, taken: np.ndarray) -> Gaussian:
-    """The `taken` leading coordinates are the other's, and independent of the rest."""
-    mine, theirs = (part.covariance.shared_root @ part.covariance.shared_root.T for part in (one, other))
-    matrix = np.where(np.outer(taken, taken), theirs, mine * np.outer(~taken, ~taken))
-    centre = one.centre.copy()
-    centre[: len(taken)][taken] = other.centre[: len(taken)][taken]
-    root = np.linalg.cholesky(matrix * (1 + 1e-12 * np.eye(len(matrix))))
-    return one._replace(centre=centre, covariance=replace(one.covariance, shared_root=root))

@@ -57,11 +57,14 @@ class GroupedProposal:
         return own + self.leading.log_density(x[:, : self.layout.leading])
 
     def refitted(
-        self, x: Floats, weights: Floats, worth: float, rng: np.random.Generator
+        self, x: Floats, weights: Floats, worth: float, rng: np.random.Generator, jointly: bool = False
     ) -> "GroupedProposal":
-        """To weighted draws, worth `worth` independent ones. The groups' errors add up, so are shrunk."""
+        """To weighted draws, worth `worth` independent ones. The groups' changes are shrunk.
+
+        Where all are drawn `jointly` their errors add up, so they are shrunk the more.
+        """
         centre, covariance = _moments(self.layout.own_part(x), weights / weights.sum())
-        trust = worth / (worth + 20 * (1 + self.layout.own))
+        trust = worth / (worth + 20 * (1 + self.layout.own) * (self.layout.groups if jointly else 1))
         centre, covariance = (
             old + trust * (new - old) for old, new in ((self.centre, centre), (self.covariance, covariance))
         )

@@ -155,7 +155,7 @@ def importance_sample(meter: Meter, proposal: GroupedProposal, rng: np.random.Ge
             return Attempt(None, proposal, False)
         rounds.append(last)
         x, weights = _pooled(rounds, probe, least)
-        proposal = proposal.refitted(x, weights, weights.sum(), rng)
+        proposal = proposal.refitted(x, weights, weights.sum(), rng, jointly=True)
         scattered = x[resample(weights / weights.sum(), SAMPLING.scattered_centres, rng)]
         meter.target = meter.target.near(np.vstack([proposal.centres[:1], scattered]))
         recent = max(effective_size(one.weights) / len(one.x) for one in rounds[-3:])

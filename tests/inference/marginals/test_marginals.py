@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 
 from ift.inference.hooks import silent
 from ift.inference.marginals.choice import marginal_for
+from ift.inference.marginals.grouped_peaks import grouped_peaks
 from ift.inference.marginals.solved import SolvedMarginal
 from ift.inference.marginals.solved_peaks import shoot, solved_peaks
 from ift.inference.marginals.standardised import Standardised
@@ -80,8 +81,8 @@ def test_gradients_match_finite_differences(beta):
         found, BetaSchedule(beta) if learned else BetaSchedule("fixed", beta), True, 0, rng
     )
     marginal = marginal.tightened().tightened() if beta == math.inf else replace(marginal, trusted_step=0.0)
-    standardised = Standardised.at(marginal, peaks[0])
-    for target, peak in ((marginal, peaks[0]), (standardised, standardised.peaks(peaks, silent)[0])):
+    standardised, (top, *_) = grouped_peaks(marginal, peaks, silent)
+    for target, peak in ((marginal, peaks[0]), (standardised, top)):
         x, widths = (peak.centre + peak.draw(rng, 3)) / 2, peak.covariance.widths()
         expected = differences(lambda x, target=target: target.score(x).total, x, 0.02 * widths)
         assert np.abs(expected * widths).max() > 0.5
@@ -130,7 +131,7 @@ def test_a_hierarchy_stays_standard_normal_as_beta_and_the_noise_move():
     }
     rng = np.random.default_rng(0)
     marginal, peaks = marginal_for(searched(simulated(source)[0]), BetaSchedule("learned"), True, 0, rng)
-    target = Standardised.at(marginal, peaks[0])
+    target = Standardised.at(marginal, peaks[0], over_beta=True)
     lowest = min(part.centre[2] for part in peaks[0].slices)
     for beta, noise in [(lowest, -3.0), (lowest + 0.2, 0.0), (1.5, 2.0)]:
         y = np.zeros((3, target.layout.size))
