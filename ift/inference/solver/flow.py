@@ -21,7 +21,7 @@ from ift.inference.numerics.compiled import Compiled, floats
 from ift.inference.numerics.itemwise import Kernel
 from ift.inference.problem import Problem
 from ift.inference.solver.crossing import cross_leg
-from ift.inference.solver.steppers import Stepper, dormand_prince, rosenbrock
+from ift.inference.solver.steppers import Stepper, dormand_prince, fitted_to, rosenbrock
 from ift.inference.solver.stepping import Control, Lanes
 from ift.inference.timeline.legs import START, WIDTH, leg_size
 from ift.model.model import Model
@@ -59,7 +59,7 @@ def crossing(model: Model, stepper: Stepper) -> Callable[..., tuple]:
         lanes: Lanes, values: Array, table: Array, push: Array | None, count: Array, limits: Array
     ) -> tuple:
         """A row of `table` is a leg, then the reading at its end."""
-        control = Control(stepper, model.logged[:, None], *limits)
+        control = Control(fitted_to(model, stepper), model.logged[:, None], *limits)
 
         def cross(index: Array, carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
             (lanes, paths), row = carry, table[index]

@@ -11,6 +11,7 @@ from ift.inference.solver.steppers import Slope, Stepper
 from ift.model.model import Model
 
 SMALLEST_STEP = 1e-9  # of a leg; lets a state leave exactly zero, where relative error means nothing
+RISING = 1e-2  # of the largest state
 
 
 class Lanes(NamedTuple):
@@ -51,7 +52,7 @@ def unfinished(control: Control, lanes: Lanes, elapsed: Array, length: Array) ->
 def size_of(control: Control, z: Array, lanes: Lanes) -> Array:
     """Against which a change from `lanes.z` to z is measured."""
     return jnp.where(
-        control.logged, 1.0, jnp.maximum(jnp.abs(z), jnp.abs(lanes.z)) + 1e-4 * lanes.peak + 1e-300
+        control.logged, 1.0, jnp.maximum(jnp.abs(z), jnp.abs(lanes.z)) + 1e-4 * lanes.peak + 1e-250
     )
 
 
@@ -60,7 +61,13 @@ def trial(
 ) -> tuple[Array, Array, Array]:
     """The state after a step, whether it is accurate enough, and the next step to try."""
     z, error = control.stepper(slope, elapsed, lanes.z, h)
-    ratio = jnp.sum((error / (control.tolerance * size_of(control, z, lanes))) ** 2, axis=0)
+    # A state that rises from nothing grows as a power of time, whose relative error no short step reduces.
+    # So it is held against what it may reach by the leg's end, though never more than the others suggest.
+    reach = jnp.minimum(
+        jnp.abs(z) * ((length / (elapsed + h)) ** 3)[None], RISING * jnp.abs(z).max(axis=0)[None]
+    )
+    rising = lanes._replace(peak=jnp.where(lanes.peak > 0, lanes.peak, reach))
+    ratio = jnp.sum((error / (control.tolerance * size_of(control, z, rising))) ** 2, axis=0)
     ratio = jax.lax.stop_gradient(jnp.where(ratio < 1e30, ratio, 1e30))
     accurate = (ratio <= 1) | (h <= SMALLEST_STEP * length)
     # An eighth root of the squared error is cheaper than the textbook tenth, and as good.

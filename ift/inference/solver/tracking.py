@@ -19,7 +19,7 @@ from ift.inference.numerics.compiled import Compiled, floats
 from ift.inference.numerics.lanes import cholesky, eliminate, product
 from ift.inference.solver.crossing import cross_leg
 from ift.inference.solver.flow import SOLVER_LANES, lane_shapes
-from ift.inference.solver.steppers import Stepper
+from ift.inference.solver.steppers import Stepper, fitted_to
 from ift.inference.solver.stepping import Control, Lanes
 from ift.inference.timeline.legs import WIDTH, leg_size
 from ift.model.model import Model
@@ -49,7 +49,8 @@ def _rollout(
 ) -> tuple[Lanes, Linear, Array]:
     """`given` holds the values, then the precision. Also gives βH and the rows' smooth energy."""
     n, d, cut, likelihood = model.size, len(model.states), leg_size(model), likelihood_of(model)
-    control, values, precision = Control(stepper, model.logged[:, None], *limits), given[:-d], given[-d:]
+    control = Control(fitted_to(model, stepper), model.logged[:, None], *limits)
+    values, precision = given[:-d], given[-d:]
     units = jnp.broadcast_to(jnp.eye(d + n)[:, :, None], (d + n, d + n, SOLVER_LANES))
 
     def cross(index: Array, carry: tuple[Lanes, Linear, Array]) -> tuple[Lanes, Linear, Array]:
