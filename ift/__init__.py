@@ -7,12 +7,14 @@ from ift.errors import InferenceError, InputError
 
 if TYPE_CHECKING:
     from ift.api import fit
+    from ift.evaluating import log_likelihood, simulate
     from ift.result import Result, load_run
 
-__all__ = ["InferenceError", "InputError", "Result", "fit", "load_run"]
+__all__ = ["InferenceError", "InputError", "Result", "fit", "load_run", "log_likelihood", "simulate"]
 
 # Imported on first use, so that `ift-run --help` does not wait for NumPy.
 _HOMES = {"fit": "ift.api", "load_run": "ift.result", "Result": "ift.result"}
+_HOMES |= dict.fromkeys(("log_likelihood", "simulate"), "ift.evaluating")
 
 
 def __getattr__(name: str) -> Any:

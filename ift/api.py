@@ -14,6 +14,7 @@ import pandas as pd
 from ift.analysis.informed import annotate
 from ift.analysis.predict import predict
 from ift.errors import InferenceError, InputError
+from ift.formats.sources import open_source
 from ift.inference.checks.feasible import check_feasible
 from ift.inference.hooks import cut_short_warning
 from ift.inference.problem import Problem
@@ -47,7 +48,7 @@ def fit(model: ModelSource, data: DataSource = None, **options: Any) -> Result |
     `model` is a model file's path, a dict of the same form, or the name of a built-in model. `data` is a
     path or a DataFrame; without it the model's own or simulated data are used. The options are those of
     `ift-run`, such as `beta=1e4` or `guide={"name": "meanfield", "steps": 5000}`, and `progress=True`.
-    Nothing is saved unless `out` names a folder.
+    Nothing is saved unless `out` names a folder. `model` may also be the path of a PEtab problem.
 
     Raises InputError for bad input, and InferenceError when no posterior can be found. The first Ctrl-C
     ends the fit as `max_seconds` does, and is raised once the result is saved.
@@ -68,8 +69,8 @@ def run(
     show: Callable[[Result], None] = lambda _: None,
 ) -> Result | Check:
     """`show` is given a new result before its files are written."""
-    started = progress.stop.started
-    problem, inputs, cautions = prepare(model, data, settings)
+    started, source = progress.stop.started, open_source(model)
+    problem, inputs, cautions = prepare(source, data, settings)
     guide, baseline = chosen_guide(problem, settings), chosen_baseline(problem, settings, inputs)
     cautions += check_feasible(problem)
     folder = None if settings.out is None else Path(settings.out).expanduser()

@@ -2,11 +2,10 @@
 
 import hashlib
 import json
-import os
 import platform
 import sys
+from dataclasses import replace
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,13 @@ import pandas as pd
 from ift.arrays import Floats
 from ift.data.reader import Record, read_data
 from ift.errors import InputError
+from ift.formats.sources import open_source
 from ift.inference.problem import Problem
-from ift.model.builtin import builtin_data, builtin_model
 from ift.model.document import Entry
 from ift.model.doses import Route
 from ift.model.events import event_entries
 from ift.model.model import Model
 from ift.model.python_field import PythonField
-from ift.model.reader import read_model
 from ift.runs.description import Description, Measured, ObservationText, StateText, UnknownText
 from ift.runs.result import Inputs, TrueValues
 from ift.settings.run import Settings
@@ -32,15 +30,13 @@ _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas")
 _USED_BY = {"meanfield": ("optax",), "bpinn": ("optax",), "nuts": ("numpyro",), "smc2": ("particles",)}
 
 
-def prepare(source: Any, data: Any, settings: Settings) -> tuple[Problem, Inputs, tuple[str, ...]]:
+def prepare(named: Any, data: Any, settings: Settings) -> tuple[Problem, Inputs, tuple[str, ...]]:
     """Also gives what the user should be told of the data, whatever the result."""
-    if isinstance(source, str) and source.isidentifier() and not Path(source).is_file():
-        data = builtin_data(source) if data is None else data
-        source = builtin_model(source)
-    model, truth = read_model(source), None
+    source = open_source(named)
+    model, data, truth = source.model(), source.measurements(data), None
     if data is None:
         if not model.can_simulate:
-            where = source if isinstance(source, str | os.PathLike) else "The model"
+            where = "The model" if source.text is None else source.written.file
             raise InputError(f"{where} has no `simulate` block, so it needs measurements: add data=FILE.")
         data, truth = _simulated(model, settings)
     elif settings.truth or settings.data_seed is not None:
@@ -49,7 +45,8 @@ def prepare(source: Any, data: Any, settings: Settings) -> tuple[Problem, Inputs
     record = read_data(model, data, settings.T, settings.forecast)
     problem = Problem(model, record.experiments, settings.forecast)
     methods = (settings.guide.name, settings.baseline.name)
-    return problem, inputs_of(problem, record, truth, settings.options(), methods=methods), record.cautions
+    inputs = inputs_of(problem, record, truth, settings.options(), methods=methods)
+    return problem, replace(inputs, originals=source.files), (*source.notes, *record.cautions)
 
 
 def inputs_of(

@@ -21,7 +21,7 @@ from ift.report.plots import Plotted
 from ift.report.terminal import describe
 from ift.runs import folder as run_folder
 from ift.runs.description import description_from
-from ift.runs.folder import BASELINE, FAILURE, MANIFEST, SUMMARY, listed_files, writing_to
+from ift.runs.folder import BASELINE, FAILURE, MANIFEST, ORIGINALS, SUMMARY, listed_files, writing_to
 from ift.runs.netcdf import read_draws, write_draws
 from ift.runs.result import Inputs, TrueValues
 from ift.runs.summary import FORMAT, as_json
@@ -80,6 +80,9 @@ def write_run(result: Result, folder: Path, plots: bool, started: float | None) 
                 _write_files(baseline, inner, plots)
             _seal(baseline, inner)
             baseline.folder = folder / BASELINE
+        for name, content in result.inputs.originals.items():
+            (stage / ORIGINALS).mkdir(exist_ok=True)
+            (stage / ORIGINALS / name).write_bytes(content)
         if started is not None:
             result.timing["total"] = time.perf_counter() - started
         _seal(result, stage)
@@ -172,6 +175,7 @@ def _load(folder: Path) -> Result:
         options=yaml.safe_load((folder / "config.yaml").read_bytes()),
         versions=_json(folder / "versions.json"),
         fingerprint=manifest["fingerprint"],
+        originals={path.name: path.read_bytes() for path in sorted((folder / ORIGINALS).glob("*"))},
     )
     error, scales = summary["model_error"], summary["scales"]
     posterior = Posterior(

@@ -47,7 +47,7 @@ def simulate(
     design = read_design(model, T, forecast, overrides or {})
     values, plans = (
         _true_values(model, design, seed),
-        [_plan(model, design, i) for i in range(len(design.labels))],
+        [planned(model, design, i) for i in range(len(design.labels))],
     )
     frames, times, states = zip(
         *(_run(model, design, *one, seed) for one in enumerate(zip(plans, values, strict=True))), strict=True
@@ -73,7 +73,7 @@ def _true_values(model: Model, design: Design, seed: int) -> Floats:
     return model.prior.quantile(q, design.true_values, design.covariates)
 
 
-def _plan(model: Model, design: Design, index: int) -> pd.DataFrame:
+def planned(model: Model, design: Design, index: int) -> pd.DataFrame:
     """The experiment's table, with nothing measured yet."""
     constant = dict(zip(model.covariates, design.covariates[index], strict=True))
     columns = {

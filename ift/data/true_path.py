@@ -102,7 +102,12 @@ class TruePath:
         initial = model.initial_values.in_numpy(model.initial_scope(self.values, run.known(times[:1])[0]))
         origin = self._settled(model.from_user(np.pad(np.array(initial, float), (0, len(model.totals)))))
         path, states = np.full((len(times), len(origin)), np.nan), slice(len(model.states))
-        path[0], self.held = origin, self._holding(run.start - self.instant, origin)
+        if model.steady_at.results:
+            model.document["steady_at"].fail("data cannot be simulated with `steady_at`. Give a data file.")
+        seen, at_start = np.array([model.events.seen, model.events.at_start], bool)
+        already = self._holding(run.start, origin) & ~at_start
+        self.held = np.where(seen, already, self._holding(run.start - self.instant, origin))
+        path[0] = self._reacted(run.start, origin, seen)
         for begin, finish in pairwise([run.start, *self.corners[self.corners > run.start], np.inf]):
             first, last = np.searchsorted(times, [begin, finish])
             if first >= len(times) - 1 or not np.isfinite(path[first]).all():
@@ -117,6 +122,8 @@ class TruePath:
             path[first + 1 : last + 1] = self._piece(
                 z, times[first : last + 1], finish, dosings, self.noise[0]
             )[1:]
+            if last < len(times):
+                path[last] = self._reacted(finish, path[last], seen)
         return path
 
     def _piece(
@@ -176,11 +183,12 @@ class TruePath:
     def _holding(self, t: float, z: Floats) -> np.ndarray:
         return self._gaps(t, z) > 0 if len(self.model.events) else self.held
 
-    def _reacted(self, t: float, z: Floats) -> Floats:
+    def _reacted(self, t: float, z: Floats, among: Any = True) -> Floats:
         while (
-            firing := (holding := self._holding(t, z)) & ~self.held
+            due := (holding := np.where(among, self._holding(t, z), self.held)) & ~self.held
         ).any() and self.firings < _MOST_FIRINGS:
-            self.held, self.firings = holding, self.firings + 1
+            firing = self.model.events.first_of(np, due)
+            self.held, self.firings = holding & (firing | ~due), self.firings + 1
             z = self.model.after_events(np, firing, t, z, self.values, self.run.known(np.array([t]))[0])
         self.held = holding
         return z

@@ -2,6 +2,9 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from ift.model.document import Entry
 from ift.model.expressions.evaluate import Formulas
@@ -17,17 +20,27 @@ class Events:
     gaps: Formulas  # each is positive exactly where its condition holds, and passes through zero if it can
     targets: tuple[tuple[int, int], ...]  # the event and the state of each value
     values: Formulas
+    turns: tuple[float, ...]  # of those that are due together, the lowest fire and the others look again
+    seen: tuple[bool, ...]  # by a measurement at the very time
+    at_start: tuple[bool, ...]  # fires there if its condition holds already
 
     def __len__(self) -> int:
         return len(self.gaps.results)
 
+    def first_of(self, xp: Any, due: Any) -> Any:
+        """Which of the events that are `due`, along the first axis, have their turn now."""
+        if len(set(self.turns)) < 2:
+            return due
+        turns = np.reshape(self.turns, (-1,) + (1,) * (due.ndim - 1))
+        return due & (turns == xp.where(due, turns, np.inf).min(axis=0, keepdims=True))
+
 
 def read_events(block: Entry, states: Collection[str], names: Namespace) -> Events:
-    conditions, targets, values = [], [], []
-    for index, entry in enumerate(event_entries(block)):
-        entry.mapping(("when", "set"))
+    conditions, targets, values, entries = [], [], [], event_entries(block)
+    for index, entry in enumerate(entries):
+        entry.mapping(("when", "set", "turn", "seen", "at_start"))
         conditions.append(condition := names.expression(entry["when"]))
-        if isinstance(condition, float):
+        if isinstance(condition, float) and not entry["at_start"].flag():
             entry["when"].fail("this condition never changes. It must name a state, an input or t.")
         if not entry["set"].mapping(states):
             entry.fail("`set` is missing. Write an event as {when: h < 0, set: {v: -v}}.")
@@ -35,7 +48,12 @@ def read_events(block: Entry, states: Collection[str], names: Namespace) -> Even
             targets.append((index, list(states).index(state)))
             values.append(names.expression(value))
     gaps = (gap_of(condition, names) for condition in conditions)
-    return Events(names.formulas(*conditions), names.formulas(*gaps), tuple(targets), names.formulas(*values))
+    return Events(
+        *(names.formulas(*conditions), names.formulas(*gaps), tuple(targets), names.formulas(*values)),
+        turns=tuple(names.number(one["turn"]) if one["turn"].given else 0.0 for one in entries),
+        seen=tuple(one["seen"].flag() or one["at_start"].flag() for one in entries),
+        at_start=tuple(one["at_start"].flag() for one in entries),
+    )
 
 
 def event_entries(block: Entry) -> list[Entry]:

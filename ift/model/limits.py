@@ -8,6 +8,13 @@ PARAMETERS = 2_000
 EXPRESSION_CHARACTERS = 10_000
 EXPRESSION_DEPTH = 200
 
+SBML_BYTES = 50_000_000  # much of such a file is annotation
+SBML_NESTING = 400  # of its elements
+SBML_OPERATIONS = 1_000_000  # in all its formulas, with functions written out
+PETAB_FILES = 100
+PERIODS = 100  # of one experiment
+OVERRIDES = 100  # unlike formulas for one placeholder or target
+
 DATA_BYTES = 200_000_000  # also of a workbook once unzipped
 ROWS = 2_000_000
 COLUMNS = 5_000

@@ -104,6 +104,7 @@ class Model:
     routes: tuple[Route, ...]
     dose_columns: tuple[str, ...]  # those that routes name, apart from their amounts
     events: Events
+    steady_at: Formulas  # of covariates: the times at which all states run on to their equilibrium
     totals: tuple[Total, ...]
     demands: Demands
 
@@ -158,7 +159,7 @@ class Model:
 
     @property
     def settles(self) -> bool:
-        return any(state.steady for state in self.states)
+        return any(state.steady for state in self.states) or bool(self.steady_at.results)
 
     @property
     def stepwise(self) -> str | None:
@@ -166,6 +167,7 @@ class Model:
         features = {
             "events": len(self.events),
             "total(...)": self.totals,
+            "steady_at": self.steady_at.results,
             "initial: steady": self.settles,
             "steady-state doses": self.demands.cycles,
             "a dose whose lag, fraction, rate or duration is estimated": self.demands.slots,

@@ -52,6 +52,7 @@ class Namespace:
         self.constants: dict[str, float] = {}
         self.definitions: dict[str, Node] = {}  # each after those that it names
         self._built_in: dict[str, Node] = {"t": TIME, "pi": math.pi, "π": math.pi, time_column or "t": TIME}
+        self._built_in |= {"infinity": math.inf, "undefined": math.nan}
 
     def declare(self, kind: str, entries: Mapping[str, Entry]) -> dict[str, Entry]:
         """Claim the names, and return the entries under their canonical spelling."""
@@ -81,7 +82,7 @@ class Namespace:
 
     def number(self, entry: Entry) -> float:
         node = self.expression(entry)
-        if not isinstance(node, float):
+        if not isinstance(node, float) or not math.isfinite(node):
             entry.fail(f"expected a number or an expression of constants, not {quoted(entry.text())}.")
         return node
 

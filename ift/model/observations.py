@@ -24,7 +24,7 @@ def read_observations(
         formulas = names.formulas(*(with_log_coordinates(argument, log_states) for argument in arguments))
         check_signs(family, formulas, entry, parameters)
         centre = arguments[family.centre[0]] if {"mu", "mean"} & set(family.arguments) else None
-        if family.name == "lognormal":
+        if family.name in ("lognormal", "log_laplace"):
             centre = centre.arguments[0] if isinstance(centre, Call) and centre.function == "log" else None
         state = next((i for i, state in enumerate(states) if state.name == centre), None)
         observations.append(Observation(column, family, entry.text(), state, formulas))

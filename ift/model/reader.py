@@ -28,6 +28,7 @@ from ift.model.states import (
     read_initial_values,
     read_rates,
     read_state,
+    read_steady_times,
 )
 from ift.model.text import decode, read_bytes
 from ift.model.unknowns import declared_parameter, describe_unknowns, read_priors
@@ -35,18 +36,18 @@ from ift.model.unknowns import declared_parameter, describe_unknowns, read_prior
 _KEYS = (
     *("time", "time_unit", "start", "constants", "parameters", "states", "definitions", "equations"),
     *("observations", "inputs", "doses", "events", "breaks", "experiment", "covariates", "data_format"),
-    *("simulate", "meanfield", "smc2", "name", "description"),
+    *("steady_at", "simulate", "meanfield", "smc2", "name", "description"),
 )
 
 
 def read_model(source: str | os.PathLike[str] | Mapping[str, Any]) -> Model:
     if isinstance(source, Mapping):
-        return _build(from_python(source), "model")
+        return build_model(from_python(source), "model")
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"model: expected the path of a model file or a dict, not {type(source).__name__}.")
     path = Path(source).expanduser()
     text, _ = decode(read_bytes(path, "model", limits.MODEL_BYTES), str(path))
-    return _build(from_yaml(text, str(path)), path.stem, text)
+    return build_model(from_yaml(text, str(path)), path.stem, text)
 
 
 def with_initial_priors(model: Model, priors: Mapping[str, str]) -> Model:
@@ -54,7 +55,7 @@ def with_initial_priors(model: Model, priors: Mapping[str, str]) -> Model:
     for name, prior in from_python(priors, "initial priors").mapping(states).items():
         states[name] = replace(states[name], value=states[name].mapping() | {"initial": prior})
     changed = {"states": replace(model.document["states"], value=states)}
-    return _build(replace(model.document, value=model.document.mapping() | changed), model.name)
+    return build_model(replace(model.document, value=model.document.mapping() | changed), model.name)
 
 
 def declare_names(document: Entry) -> tuple[Namespace, dict[str, dict[str, Entry]]]:
@@ -82,7 +83,7 @@ def declare_names(document: Entry) -> tuple[Namespace, dict[str, dict[str, Entry
     return names, blocks
 
 
-def _build(document: Entry, name: str, source: str | None = None) -> Model:
+def build_model(document: Entry, name: str, source: str | None = None) -> Model:
     document.mapping(_KEYS)
     for key in ("states", "equations", "observations"):
         if not document[key].value:
@@ -137,6 +138,7 @@ def _build(document: Entry, name: str, source: str | None = None) -> Model:
         routes=routes,
         dose_columns=undeclared(name for route in routes for name in route.parts.names),
         events=events,
+        steady_at=read_steady_times(document["steady_at"], states, names),
         totals=totals,
         demands=Demands(registers=(1,) * len(totals)),
         interpolations=tuple(map(_interpolation, blocks["input"].values())),

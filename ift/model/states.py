@@ -89,6 +89,17 @@ def read_initial_values(
     return Formulas.needing(tuple(state.name for state in states), steps)
 
 
+def read_steady_times(block: Entry, states: tuple[State, ...], names: Namespace) -> Formulas:
+    if block.sequence() and any(state.steady for state in states):
+        block.fail("`steady_at` settles every state, so none can also have `initial: steady`.")
+    for entry in block.sequence():
+        if any(
+            names.kinds.get(name) != "covariate" for name in names.formulas(names.expression(entry)).names
+        ):
+            entry.fail("these times may depend only on constants and covariates.")
+    return names.formulas(*map(names.expression, block.sequence()))
+
+
 def equation_entries(block: Entry, states: tuple[State, ...]) -> dict[str, Entry]:
     if isinstance(block.value, str) and block.value.startswith("<Python function"):
         block.fail("these equations were a Python function. Pass the model to ift.fit as a dict again.")

@@ -17,6 +17,7 @@ from pathlib import Path
 from ift.errors import InputError
 
 SUMMARY, MANIFEST, FAILURE, BASELINE = "summary.json", "run.json", "failure.json", "baseline"
+ORIGINALS = "original_files"  # of SBML and PEtab, under their own names
 _WRITING, _WRITTEN = ".writing", ".written"
 _NAMES = (
     *(SUMMARY, MANIFEST, "timing.json", "versions.json", "config.yaml", "model.yaml", "data.csv"),
@@ -49,7 +50,8 @@ def writing_to(folder: Path) -> Iterator[None]:
 
 
 def listed_files(folder: Path) -> list[str]:
-    return [name for name in RUN_FILES if os.path.lexists(folder / name)]
+    originals = sorted(f"{ORIGINALS}/{path.name}" for path in (folder / ORIGINALS).glob("*"))
+    return [name for name in RUN_FILES if os.path.lexists(folder / name)] + originals
 
 
 def manifest_of(folder: Path) -> dict:
@@ -57,6 +59,9 @@ def manifest_of(folder: Path) -> dict:
     try:
         manifest = json.loads((folder / MANIFEST).read_bytes())
         files = [name for name in RUN_FILES if name in manifest["files"]]
+        files += [
+            name for name in listed_files(folder) if name not in RUN_FILES and name in manifest["files"]
+        ]
         return {"files": files, "fingerprint": manifest["fingerprint"]}
     except (OSError, ValueError, LookupError, TypeError):
         return {}
@@ -132,8 +137,11 @@ def _has_failure(folder: Path) -> bool:
 def _refuse_strangers(folder: Path) -> None:
     ours = manifest_of(folder).get("files", [])
     strangers = [name for name in listed_files(folder) if name not in ours]
-    if os.path.lexists(folder / BASELINE) and not (folder / BASELINE).is_dir():
-        strangers.append(BASELINE)
+    strangers += [
+        name
+        for name in (BASELINE, ORIGINALS)
+        if os.path.lexists(folder / name) and not (folder / name).is_dir()
+    ]
     if strangers:
         raise InputError(
             f"out: {folder / strangers[0]} is not part of an earlier run, and a run writes a file of that "
@@ -150,8 +158,9 @@ def _swap(folder: Path) -> None:
         for name in manifest_of(folder).get("files", []):
             if name != MANIFEST:
                 (folder / name).unlink(missing_ok=True)
-        with contextlib.suppress(OSError):
-            (folder / BASELINE).rmdir()
+        for name in (BASELINE, ORIGINALS):
+            with contextlib.suppress(OSError):
+                (folder / name).rmdir()
         if _has_failure(folder):
             (folder / FAILURE).unlink()
         (written / MANIFEST).replace(folder / MANIFEST)

@@ -1,6 +1,6 @@
 """The numbers of a fit, and their tables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -41,6 +41,7 @@ class Inputs:
     options: dict[str, Any]
     versions: dict[str, str]
     fingerprint: str  # equal for runs that give the same numbers
+    originals: dict[str, bytes] = field(default_factory=dict)  # SBML and PEtab files, by name
     model: "Model | None" = None  # unless the run was loaded; a Python function cannot be read again
 
     def __getstate__(self) -> dict[str, Any]:

@@ -19,8 +19,10 @@ from ift.inference.timeline.legs import START, Leg, part_of
 from ift.model.model import Model
 
 NEAR = 1e-5  # of a leg: a root this close is reached along the slope, with an error of about its square
+NEAREST = 1e-8  # the same for a very tight tolerance
 PAST = 1e-3  # of that: how far beyond its root an event fires, so that its condition surely holds
 TOO_SOON = 100  # of that: an event that fires again within this is taken to go on without end
+MOST_ROUNDS = 1000  # of events that set each other off at one instant
 
 OnLeg = Callable[..., Any]
 
@@ -62,7 +64,8 @@ class Corners:
         return arrived(place.lanes, place.elapsed, length)
 
     def _attempt(self, place: _Place, length: Array) -> _Place:
-        running, near = unfinished(self.control, place.lanes, place.elapsed, length), NEAR * length
+        running = unfinished(self.control, place.lanes, place.elapsed, length)
+        near = jnp.clip(10 * self.control.tolerance, NEAREST, NEAR) * length
         slope, stop, stepping = self.slope, length, running
         reach = jnp.minimum(place.lanes.step, self.control.longest)
         if self.model.demands.slots:
@@ -123,10 +126,11 @@ class Corners:
         """After the events that are due; which lanes had any; and a step that cannot pass far over a root."""
         lanes, now = place.lanes, place.elapsed
         gaps, change, _ = self._gaps(now, lanes.z, slope)
-        firing = running[None] & (gaps > 0) & (lanes.held == 0)
+        due = running[None] & (gaps > 0) & (lanes.held == 0)
+        firing = self.model.events.first_of(jnp, due)
         lanes = lanes._replace(
             z=jnp.where(self.moving, self.on_leg(Leg.after_events, firing, now, lanes.z), lanes.z),
-            held=jnp.where(running[None], gaps > 0, lanes.held),
+            held=jnp.where(running[None], (gaps > 0) & (firing | ~due), lanes.held),
             firings=lanes.firings + firing.sum(axis=0),
         )
         lanes = failing(
@@ -153,3 +157,24 @@ class Corners:
             (since <= near) | (h <= near), jnp.inf, jnp.where(since < h, h - since + near / 2, h / 2)
         )
         return jnp.where(back[None] > 0, z - back[None] * rate, z), there - back, jax.lax.stop_gradient(retry)
+
+
+def closed(model: Model, on_leg: OnLeg, lanes: Lanes) -> Lanes:
+    """After the events at the very end of a leg that a measurement there sees."""
+    seen = np.array(model.events.seen)[:, None]
+
+    def look(carry: tuple[Lanes, Array, Array]) -> tuple[Lanes, Array, Array]:
+        lanes, _, rounds = carry
+        holds = on_leg(lambda leg, z: leg.gaps_at("finish", z), lanes.z) > 0
+        due = seen & holds & (lanes.held == 0)
+        firing = model.events.first_of(jnp, due)
+        lanes = lanes._replace(
+            z=on_leg(Leg.after_closing, firing, lanes.z) + 0 * lanes.z,  # a failed lane stays so
+            held=jnp.where(seen, holds & (firing | ~due), lanes.held),
+            firings=lanes.firings + firing.sum(axis=0),
+        )
+        return lanes, firing.any(axis=0), rounds + 1
+
+    first = (lanes, jnp.ones(lanes.step.shape, bool), jnp.zeros(()))
+    lanes, going, _ = jax.lax.while_loop(lambda c: c[1].any() & (c[2] < MOST_ROUNDS), look, first)
+    return failing(lanes, going, ENDLESS)

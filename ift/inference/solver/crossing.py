@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ift.inference.solver.corners import Corners
+from ift.inference.solver.corners import Corners, OnLeg, closed
 from ift.inference.solver.repeats import repeated
 from ift.inference.solver.stepping import Control, Lanes, advance
 from ift.inference.timeline.legs import ADDED_CYCLING, ONCE, SETTLING, WIDTH, Leg, on_lanes, part_of
@@ -33,9 +33,11 @@ def cross_leg(
         lanes = lanes._replace(z=on_leg(Leg.enter, lanes.z))
         return advance(control, lambda elapsed, z: on_leg(Leg.rate, elapsed, z) + extra, lanes, width)
 
-    manner, first, reset = (part_of(model, row, name)[0] for name in ("manner", "first", "reset"))
-    steady = np.pad([state.steady for state in model.states], (0, model.size - len(model.states)))[:, None]
-    moving = jnp.where(manner == SETTLING, steady, states | (manner == ONCE))
+    manner, reset = (part_of(model, row, name)[0] for name in ("manner", "reset"))
+    steady = [state.steady or bool(model.steady_at.results) for state in model.states]
+    moving = jnp.where(
+        manner == SETTLING, np.pad(steady, (0, model.size - len(steady)))[:, None], states | (manner == ONCE)
+    )
 
     def slope(elapsed: Array, z: Array) -> Array:
         rate = on_leg(Leg.rate, elapsed, z)
@@ -45,16 +47,16 @@ def cross_leg(
     if model.demands.resets:
         lanes = lanes._replace(z=jnp.where((reset > 0) & states, lanes.origin, lanes.z))
     if len(model.events):
-        lanes = lanes._replace(
-            held=jnp.where(first + reset > 0, on_leg(Leg.gaps_before, lanes.z) > 0, lanes.held)
-        )
+        lanes = lanes._replace(held=_held(model, row, on_leg, lanes))
     lanes = lanes._replace(z=on_leg(Leg.enter, lanes.z))
     cross: Callable[[Lanes, Array], Lanes] = partial(advance, control, slope)
     if len(model.events) or model.demands.slots or control.longest is not np.inf:
         cross = Corners(model, control, row, on_leg, slope, moving).cross
+    lanes = repeated(control, cross, lanes, width, manner) if repeats else cross(lanes, width)
+    if any(model.events.seen):
+        lanes = closed(model, on_leg, lanes)
     if not repeats:
-        return cross(lanes, width)
-    lanes = repeated(control, cross, lanes, width, manner)
+        return lanes
     if model.demands.cycles:
         logged = control.logged
         own, origin = (
@@ -63,3 +65,17 @@ def cross_leg(
         added = jax.vmap(model.add_dose, 1, 1)(before, jnp.where(states, own - origin, 0.0))
         lanes = lanes._replace(z=jnp.where(manner == ADDED_CYCLING, added, lanes.z))
     return lanes._replace(origin=jnp.where(manner == SETTLING, lanes.z, lanes.origin))
+
+
+def _held(model: Model, row: Array, on_leg: OnLeg, lanes: Lanes) -> Array:
+    """Which conditions count as holding already when the leg begins."""
+    first, reset = (part_of(model, row, name)[0] for name in ("first", "reset"))
+    held = jnp.where(first + reset > 0, on_leg(Leg.gaps_before, lanes.z) > 0, lanes.held)
+    if not any(model.events.seen):
+        return held
+    opens, seen, at_start = (
+        part_of(model, row, "opens")[0],
+        *np.array([model.events.seen, model.events.at_start])[..., None],
+    )
+    already = (on_leg(lambda leg, z: leg.gaps_at("start", z), lanes.z) > 0) & ~(at_start & (opens < 2))
+    return jnp.where(seen, jnp.where(opens + reset > 0, already, lanes.held), held)

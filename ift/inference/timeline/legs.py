@@ -33,6 +33,7 @@ def leg_parts(model: Model) -> dict[str, slice]:
         "finish": stepwise,  # exactly the next leg's start
         "manner": stepwise,
         "first": stepwise,  # conditions that hold already do not set off their events
+        "opens": any(model.events.seen),  # the very first leg: 1 at the experiment's start, 2 at a later time
         "reset": stepwise,
         "cleared": model.size - states,  # registers
         # For each floating dose, the time by which it must be over, and its record.
@@ -119,6 +120,17 @@ class Leg:
     def gaps_before(self, z: Any) -> Any:
         t = self.start - self._margin()
         return self.model.event_gaps(jnp, t, z, self.values, self._part("known"))
+
+    def gaps_at(self, part: str, z: Any) -> Any:
+        """At exactly the leg's start or finish."""
+        return self.model.event_gaps(jnp, *self._at(part, z))
+
+    def after_closing(self, firing: Any, z: Any) -> Any:
+        return self.model.after_events(jnp, firing, *self._at("finish", z))
+
+    def _at(self, part: str, z: Any) -> tuple[Any, ...]:
+        t = self._part(part)[0]
+        return t, z, self.values, self._part("known") + (t - self.start) * self._part("slope")
 
     def after_events(self, firing: Any, elapsed: Any, z: Any) -> Any:
         t, known = self._inside(elapsed)

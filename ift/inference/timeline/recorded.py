@@ -9,7 +9,7 @@ from ift.data.experiment import Experiment
 from ift.data.windows import registers_of
 from ift.inference.likelihood import Reading
 from ift.inference.timeline.legs import as_rows, subdivide
-from ift.inference.timeline.steps import with_steps
+from ift.inference.timeline.steps import steady_times, with_steps
 from ift.model.model import Model
 
 EVEN_POINTS, MOST_FORECAST_POINTS = 201, 1001  # enough for a smooth plot
@@ -25,7 +25,7 @@ class RecordedTimeline:
         run = self.run
         samples = (series.times for series in run.inputs)
         fixed = (self.model.breaks, run.breaks, run.dosing.corners, run.windows.ravel())
-        times = np.concatenate([[start, end], *fixed, *samples])
+        times = np.concatenate([[start, end], *fixed, steady_times(self.model, run), *samples])
         return np.unique(times[(times >= start) & (times <= end)])
 
     def legs(self, nodes: Floats) -> Floats:

@@ -28,20 +28,32 @@ def with_steps(
     cycles = dosing.cycles[np.isin(dosing.cycles[:, 2], start[lasts])]
     # A cycle resets the states itself, unless it adds to them.
     part_of(model, legs, "reset")[lasts & np.isin(start, np.setdiff1d(dosing.resets, cycles[:, 2]))] = 1.0
-    extra = [_settling(model, run)] * model.settles + [_cycling(model, run, cycle) for cycle in cycles]
-    places = np.searchsorted(start, cycles[:, 2], side="right") - 1
-    places = np.append(np.zeros(int(model.settles), int), places)
-    before = np.searchsorted(places, np.arange(len(nodes)), side="left")
+    rests = steady_times(model, run)
+    leads, rests = run.start in rests, rests[(nodes[0] < rests) & (rests <= nodes[-1])]
+    extra = [_settling(model, run, time) for time in [run.start] * leads + [*rests]]
+    extra += [_cycling(model, run, cycle) for cycle in cycles]
+    # A row sees a rest at its own time, but not a cycle.
+    resting, cycling = np.searchsorted(nodes, rests), np.searchsorted(start, cycles[:, 2], side="right") - 1
+    places = np.concatenate([np.zeros(int(leads), int), resting, cycling])
+    before = leads + np.searchsorted(cycling, np.arange(len(nodes)), side="left")
+    before += np.searchsorted(resting, np.arange(len(nodes)), side="right")
     # What comes before the first node is solved only once. A row at the start must not see a cycle, though.
-    before[0] = np.sum(places == 0) if run.times[0] > nodes[0] == run.start else model.settles
+    before[0] = np.sum(places == 0) if run.times[0] > nodes[0] == run.start else leads
     if extra:
         legs = np.insert(legs, places, np.vstack(extra), axis=0)
+    part_of(model, legs, "opens")[0 if nodes[0] == run.start else before[0]] = 1 + (nodes[0] > run.start)
     return legs, np.arange(len(nodes)) + before
 
 
-def _settling(model: Model, run: Experiment) -> Floats:
-    width, known = FIRST_SETTLING * (run.end - run.start), run.known(np.nextafter([run.start], -np.inf))
-    timing = {"start": [run.start - width], "width": width, "finish": run.start}
+def steady_times(model: Model, run: Experiment) -> Floats:
+    """When the clock stands still while states run on to their equilibrium."""
+    listed = model.steady_at.in_numpy(dict(zip(model.covariates, run.covariates, strict=True)))
+    return np.unique([*listed, *(run.start for state in model.states if state.steady)])
+
+
+def _settling(model: Model, run: Experiment, time: float) -> Floats:
+    width, known = FIRST_SETTLING * (run.end - run.start), run.known(np.nextafter([time], -np.inf))
+    timing = {"start": [time - width], "width": width, "finish": time}
     slots = _filled(model, run, run.dosing.floating[:0], np.zeros(0)) if model.demands.slots else 0.0
     return as_rows(model, **timing, known=known, manner=SETTLING, first=1.0, slots=slots)
 

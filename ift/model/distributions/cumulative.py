@@ -33,6 +33,10 @@ def tail(xp: Any, family: str, side: Any, x: Any, *arguments: Any) -> Any:
             z = side * (x - mu) / s
             beyond = xp.exp(xp.where(z < 0, z, -z)) / 2
             return xp.where(z < 0, beyond, 1 - beyond)
+        case "log_laplace", (mu, s):
+            return tail(xp, "laplace", side, xp.log(xp.maximum(x, 1e-300)), mu, s)
+        case "rayleigh", (s,):
+            return tail(xp, "exponential", side, (x / s) ** 2, 0.5)
         case "exponential", (rate,):
             return xp.where(side > 0, -xp.expm1(-rate * x), xp.exp(-rate * x))
         case "gamma", (shape, rate):
@@ -75,6 +79,10 @@ def inverse_tail(family: str, side: Any, p: Any, *arguments: Any) -> Any:
             return mu - side * s / np.tan(math.pi * p)
         case "laplace", (mu, s):
             return mu + side * s * np.where(p < 0.5, np.log(2 * p), -np.log(2 - 2 * p))
+        case "log_laplace", (mu, s):
+            return np.exp(inverse_tail("laplace", side, p, mu, s))
+        case "rayleigh", (s,):
+            return s * np.sqrt(inverse_tail("exponential", side, p, 0.5))
         case "exponential", (rate,):
             return -np.where(side > 0, np.log1p(-p), np.log(p)) / rate
         case "gamma", (shape, rate):

@@ -54,6 +54,14 @@ def laplace(y: Any, mu: Any, s: Any) -> Any:
     return -jnp.abs(y - mu) / s - jnp.log(2 * s)
 
 
+def log_laplace(y: Any, mu: Any, s: Any) -> Any:
+    return laplace(jnp.log(y), mu, s) - jnp.log(y)
+
+
+def rayleigh(y: Any, s: Any) -> Any:
+    return jnp.log(y / s**2) - 0.5 * (y / s) ** 2
+
+
 def exponential(y: Any, rate: Any) -> Any:
     return jnp.log(rate) - rate * y
 
@@ -97,6 +105,10 @@ def smooth_laplace(y: Any, mu: Any, s: Any) -> Any:
     return -2 * jnp.logaddexp(half, -half) - jnp.log(width)
 
 
+def smooth_log_laplace(y: Any, mu: Any, s: Any) -> Any:
+    return smooth_laplace(jnp.log(y), mu, s) - jnp.log(y)
+
+
 def smooth_uniform(y: Any, low: Any, high: Any) -> Any:
     return normal(y, (low + high) / 2, (high - low) / math.sqrt(12))
 
@@ -133,6 +145,14 @@ def laplace_curvature(y: Any, mu: Any, s: Any) -> Curvature:
     width = s * math.sqrt(6) / math.pi
     half = jnp.maximum(jnp.abs(y - mu) / (2 * width), 1e-6)
     return (mu, jnp.log(s)), (jnp.tanh(half) / half / (2 * width**2), 1.0)
+
+
+def log_laplace_curvature(y: Any, mu: Any, s: Any) -> Curvature:
+    return laplace_curvature(jnp.log(y), mu, s)
+
+
+def rayleigh_curvature(y: Any, s: Any) -> Curvature:
+    return (jnp.log(s),), (4.0,)
 
 
 def exponential_curvature(y: Any, rate: Any) -> Curvature:

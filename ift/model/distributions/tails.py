@@ -107,6 +107,10 @@ def _tails(family: str, x: Any, *arguments: Any) -> Tails:
             return jnp.log(jnp.arctan2(s, mu - x) / math.pi), jnp.log(jnp.arctan2(s, x - mu) / math.pi)
         case "laplace", (mu, s):
             return _both(jnp.where(x > mu, mu - x, x - mu) / s - math.log(2), x > mu)
+        case "log_laplace", (mu, s):
+            return _tails("laplace", jnp.log(x), mu, s)
+        case "rayleigh", (s,):
+            return _tails("exponential", (x / s) ** 2, 0.5)
         case "exponential", (rate,):
             return _rest(-rate * x), -rate * x
         case "gamma", (shape, rate):

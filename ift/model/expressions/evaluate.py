@@ -43,7 +43,7 @@ COMPARISONS = {
 }
 # The number of arguments of each function; None stands for two or more.
 ARITY: dict[str, int | None] = {
-    **dict.fromkeys((*_SAME_NAME, "negative", "logistic", "logit", "softplus", "step", "erf"), 1),
+    **dict.fromkeys((*_SAME_NAME, "negative", "logistic", "logit", "softplus", "step", "erf", "lgamma"), 1),
     **dict.fromkeys(("+", "-", "*", "/", "**", "mod", "arctan2", "hypot", *COMPARISONS), 2),
     **dict.fromkeys(("where", "clip"), 3),
     **dict.fromkeys(("min", "max", "&", "|"), None),
@@ -94,6 +94,7 @@ def functions(xp: Any) -> dict[str, Callable[..., Any]]:
         "logistic": lambda x: special_functions(xp).expit(x),
         "logit": lambda x: special_functions(xp).logit(x),
         "erf": lambda x: special_functions(xp).erf(x),
+        "lgamma": lambda x: special_functions(xp).gammaln(x),
     }
 
 

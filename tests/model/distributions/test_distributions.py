@@ -21,6 +21,8 @@ CONTINUOUS = {
     "student_t": ((4.0, 1.0, 2.0), stats.t(4, 1, 2)),
     "cauchy": ((1.0, 2.0), stats.cauchy(1, 2)),
     "laplace": ((1.0, 2.0), stats.laplace(1, 2)),
+    "log_laplace": ((0.5, 0.2), stats.loglaplace(5, scale=np.exp(0.5))),
+    "rayleigh": ((2.0,), stats.rayleigh(scale=2)),
     "exponential": ((3.0,), stats.expon(scale=1 / 3)),
     "gamma": ((2.5, 3.0), stats.gamma(2.5, scale=1 / 3)),
     "beta": ((2.0, 5.0), stats.beta(2, 5)),
@@ -93,7 +95,7 @@ def test_smooth_stand_in_keeps_centre_and_spread(name):
 def test_recentring_moves_the_centre(name):
     family, (arguments, _) = FAMILIES[name], ALL[name]
     draws = family.sample(np.random.default_rng(1), *family.recentre(np.full(100_000, 0.6), *arguments))
-    by_median = name in ("cauchy", "lognormal", "loguniform")
+    by_median = name in ("cauchy", "lognormal", "log_laplace", "loguniform")
     assert (np.median(draws) if by_median else draws.mean()) == pytest.approx(0.6, abs=0.04)
 
 

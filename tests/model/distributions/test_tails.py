@@ -16,6 +16,8 @@ CASES = {
     "student_t": ((4, 1, 2), stats.t(4, 1, 2), [-1e9, -2, 1.2, 7, 1e9]),
     "cauchy": ((1, 2), stats.cauchy(1, 2), [-1e8, 0, 3, 1e8]),
     "laplace": ((1, 2), stats.laplace(1, 2), [-900, 0, 3, 900]),
+    "log_laplace": ((0, 0.2), stats.loglaplace(5), [1e-6, 0.8, 1.1, 50]),
+    "rayleigh": ((2,), stats.rayleigh(scale=2), [1e-9, 1, 5, 60]),
     "exponential": ((3,), stats.expon(scale=1 / 3), [1e-12, 0.2, 200]),
     "gamma": ((25, 5), stats.gamma(25, scale=0.2), [1e-3, 4, 5.5, 90]),
     "beta": ((30, 4), stats.beta(30, 4), [1e-4, 0.7, 0.9, 1 - 1e-7]),

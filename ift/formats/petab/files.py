@@ -1,0 +1,139 @@
+"""The YAML file of a PEtab problem, and the files that it names. Nothing is fetched."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ift.formats.petab.tables import Row, read_rows
+from ift.formats.sbml.network import Network
+from ift.formats.sbml.reader import read_sbml
+from ift.model import limits
+from ift.model.document import Entry
+from ift.model.text import read_bytes
+from ift.model.wording import quoted
+
+_PRIORS = ("priorDistribution", "priorParameters", "objectivePriorType", "objectivePriorParameters")
+# For each kind of table, its required columns and its optional ones.
+_SHARED = {
+    "parameter": (
+        ("parameterId", "estimate"),
+        ("parameterScale", "lowerBound", "upperBound", "nominalValue", *_PRIORS),
+    ),
+    "observable": (
+        ("observableId", "observableFormula", "noiseFormula"),
+        ("observableTransformation", "noiseDistribution", "observablePlaceholders", "noisePlaceholders"),
+    ),
+    "mapping": (("petabEntityId", "modelEntityId"), ()),
+}
+_MEASURED, _OVERRIDES = ("observableId", "time", "measurement"), ("observableParameters", "noiseParameters")
+_TABLES: dict[int, dict[str, tuple[tuple[str, ...], tuple[str, ...]]]] = {
+    1: _SHARED
+    | {
+        "condition": (("conditionId",), ("conditionName",)),
+        "measurement": ((*_MEASURED, "simulationConditionId"), (*_OVERRIDES, "preequilibrationConditionId")),
+    },
+    2: _SHARED
+    | {
+        "condition": (("conditionId", "targetId", "targetValue"), ()),
+        "experiment": (("experimentId", "time", "conditionId"), ()),
+        "measurement": ((*_MEASURED, "experimentId"), _OVERRIDES),
+    },
+}
+_NEEDED = ("parameter", "observable", "measurement")
+
+
+@dataclass(frozen=True)
+class Files:
+    version: int
+    network: Network
+    tables: dict[str, list[Row]]  # by kind
+    copies: dict[str, bytes]  # by name: the same problem, in one folder
+
+
+def is_petab(document: Entry) -> bool:
+    keys = document.mapping() if document.is_mapping else {}
+    return "format_version" in keys or "parameter_file" in keys or "parameter_files" in keys
+
+
+def read_files(document: Entry, path: Path) -> Files:
+    if (major := document["format_version"].text().partition(".")[0]) not in ("1", "2"):
+        document["format_version"].fail("versions 1 and 2 of PEtab are supported.")
+    keys = _keys(document)
+    reader, tables = _Reader(path), dict[str, list[Row]]()
+    listing: dict[str, Any] = {}
+    for kind, columns in _TABLES[int(major)].items():
+        entries = [one for key in (f"{kind}_file", f"{kind}_files") for one in keys[key].sequence()]
+        if kind in _NEEDED and not entries:
+            document.fail(f"`{kind}_files` is missing.")
+        places = [reader.located(entry) for entry in entries]
+        contents = [read_bytes(place, kind, limits.DATA_BYTES) for place in places]
+        tables[kind] = [
+            r for p, c in zip(places, contents, strict=True) for r in read_rows(c, str(p), *columns)
+        ]
+        if places:
+            listing[f"{kind}_files"] = [*map(reader.kept, places, contents)]
+    network = read_sbml(place := reader.located(_model_file(keys)))
+    model = reader.kept(place, network.content)
+    if major == "1":
+        parameters = listing.pop("parameter_files")
+        listing = {"parameter_file": parameters, "problems": [listing | {"sbml_files": [model]}]}
+    else:
+        label = next(iter(keys["model_files"].mapping()), "model")
+        listing["model_files"] = {label: {"location": model, "language": "sbml"}}
+    text = yaml.safe_dump({"format_version": document["format_version"].plain()} | listing, sort_keys=False)
+    return Files(int(major), network, tables, reader.copies | {path.name: text.encode()})
+
+
+def _keys(document: Entry) -> Entry:
+    """With those of its one problem brought to the top."""
+    for name, entry in document["extensions"].mapping().items():
+        if not entry["required"].given or entry["required"].flag():
+            entry.fail(f"the PEtab extension {quoted(name)} is not supported.")
+    if len(problems := document["problems"].sequence()) > 1:
+        document["problems"].fail("a problem with several models is not supported.")
+    return replace(document, value=document.mapping() | (problems[0].mapping() if problems else {}))
+
+
+def _model_file(keys: Entry) -> Entry:
+    entries = keys["sbml_files"].sequence()
+    for model in keys["model_files"].mapping().values():
+        if model["language"].text().lower() != "sbml":
+            model["language"].fail(
+                f"models in {quoted(model['language'].text())} are not supported, only SBML."
+            )
+        entries.append(model["location"])
+    if len(entries) != 1:
+        keys.fail("a problem with several models is not supported." if entries else "no model file is named.")
+    return entries[0]
+
+
+def beside(path: Path, entry: Entry) -> Path:
+    """The file that an entry of the file at `path` names."""
+    if "://" in entry.text():
+        entry.fail(
+            f"{quoted(entry.text())} is an address, and nothing is fetched. Save the file and name it."
+        )
+    place = path.parent / Path(entry.text().replace("\\", "/").replace("\0", "")).expanduser()
+    if not place.is_file():
+        entry.fail(f"there is no file {place}.")
+    return place
+
+
+class _Reader:
+    def __init__(self, path: Path) -> None:
+        self.path, self.count, self.copies = path, 0, {path.name: b""}
+
+    def located(self, entry: Entry) -> Path:
+        self.count += 1
+        if self.count > limits.PETAB_FILES:
+            entry.fail(f"a problem may have at most {limits.PETAB_FILES} files.")
+        return beside(self.path, entry)
+
+    def kept(self, place: Path, content: bytes) -> str:
+        name = place.name
+        while name in self.copies:
+            name = "_" + name
+        self.copies[name] = content
+        return name

@@ -1,0 +1,1 @@
+"""From an SBML file to a `Network`, and from that to the blocks of a model file."""

@@ -1,0 +1,225 @@
+"""A network as the blocks of a model file.
+
+A state is a species as its id means it. Only a concentration in a compartment that changes size is followed
+as an amount. Whatever else changes other than by an assignment rule is a state too.
+"""
+
+import math
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from ift.formats.sbml.network import Event, Network
+from ift.formats.sbml.turns import turns_of
+from ift.formats.trees import Names, call, substituted, written
+from ift.model import limits
+from ift.model.expressions.syntax import TIME, Node, names_in
+
+
+class Change(NamedTuple):
+    """What an experimenter sets at a time after the start. Concentrations survive a change of volume."""
+
+    time: Node
+    values: dict[str, Node]
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """What is done to a network. Its formulas may also name things that the caller declares."""
+
+    declared: Collection[str] = ()  # ids that the caller defines in the network's stead
+    initial: Mapping[str, Node] = field(default_factory=dict)  # in place of the network's own
+    changes: tuple[Change, ...] = ()
+    start: Node = 0.0
+    clock: Node = TIME  # the network's time
+    running: Node = 1.0  # nothing moves unless this holds
+
+
+class Equations:
+    def __init__(self, network: Network, protocol: Protocol, names: Names) -> None:
+        self.network, self.protocol, self.names = network, protocol, names
+        self.initial = network.initial | dict(protocol.initial)
+        self.definitions: dict[str, Node] = {}
+        self._starts: dict[str, Node | None] = {}
+        events = [event for event in network.events if event.assignments]
+        changed = {name for change in protocol.changes for name in change.values}
+        self._set = {*network.flows, *network.rates, *(name for one in events for name in one.assignments)}
+        self.varying = self._spread({TIME, *self._set, *changed})
+        for name in protocol.declared:
+            if name in self.varying or name in network.rules:
+                network.fail(
+                    network.element(name),
+                    "the model changes or determines it, so it cannot be given a value or a prior. "
+                    "For an initial value, use another parameter.",
+                )
+        self.stepped = {name for name in changed - self._set if self._is_stepped(name)}
+        self._set |= changed - self.stepped
+        # By the id that each stands for.
+        self.states = {name: self._state(name) for name in network.kinds if self._is_state(name)}
+        if len(self.states) > limits.STATES:
+            network.fail("model", f"it may have at most {limits.STATES} states, not {len(self.states):,}.")
+        for name in network.kinds:
+            if name not in protocol.declared and self.states.get(name) != name:
+                self.definitions[name] = self._definition(name)
+        self.origins = {state: self._origin(name) for name, state in self.states.items()}
+        self.rates = {
+            state: call("where", protocol.running, self.timed(self._rate(name)), 0.0)
+            for name, state in self.states.items()
+        }
+        self.events = self._changes() + self._events(events)
+
+    def _spread(self, varying: set[str]) -> set[str]:
+        needs = {name: {volume} for name, volume in self.network.volumes.items()}
+        needs |= {name: set(names_in(rule)) for name, rule in self.network.rules.items()}
+        while more := {name for name, others in needs.items() if name not in varying and others & varying}:
+            varying |= more
+        return varying
+
+    def _is_stepped(self, name: str) -> bool:
+        """Whether its value in each period is known beforehand, so that it needs no state."""
+        used = names_in(*(change.values.get(name, name) for change in self.protocol.changes))
+        return self.network.kinds[name] == "parameter" and set(used) & self.varying <= {name}
+
+    def _is_state(self, name: str) -> bool:
+        return name in self.varying and name not in self.network.rules and name not in self.stepped
+
+    def _state(self, name: str) -> str:
+        as_amount = self.network.volumes.get(name) in self.varying and name not in self.network.rates
+        return self.names.fresh(f"{name}_amount") if as_amount else name
+
+    def timed(self, node: Node) -> Node:
+        return substituted(node, {TIME: self.protocol.clock})
+
+    def _definition(self, name: str) -> Node:
+        if name in self.states:
+            return call("/", self.states[name], self.network.volumes[name])
+        if name in self.network.rules:
+            return self.timed(self.network.rules[name])
+        if name not in self.stepped:
+            return self._at_start(self.initial.get(name, math.nan))
+        changes = [change for change in self.protocol.changes if name in change.values]
+        values = [self._start_of(name)]
+        for number, change in enumerate(changes, 1):
+            values.append(
+                self._named(f"{name}_{number}", substituted(change.values[name], {name: values[-1]}))
+            )
+        result = values[0]
+        for change, value in zip(changes, values[1:], strict=True):
+            result = call("where", call(">=", TIME, change.time), value, result)
+        return result
+
+    def _named(self, wish: str, node: Node) -> Node:
+        if isinstance(node, float | str):
+            return node
+        self.definitions[name := self.names.fresh(wish)] = node
+        return name
+
+    def _at_start(self, node: Node) -> Node:
+        return substituted(node, self._start_of)
+
+    def _start_of(self, name: str) -> Node:
+        if name == TIME or name not in self.varying:
+            return self.protocol.start if name == TIME else name
+        if name not in self._starts:
+            self._starts[name] = None
+            self._starts[name] = self._named(f"{name}_0", self._at_start(self._first_value(name)))
+        if (value := self._starts[name]) is None:
+            self.network.fail(self.network.element(name), "its initial value depends on itself.")
+        return value
+
+    def is_copied(self, name: str) -> bool:
+        """Whether other values are worked out from its initial one."""
+        return name in self._starts
+
+    def _first_value(self, name: str) -> Node:
+        if name not in self.network.rules and name not in self.initial:
+            self.network.fail(self.network.element(name), "it has no initial value.")
+        return self.network.rules[name] if name in self.network.rules else self.initial[name]
+
+    def _origin(self, name: str) -> Node:
+        volume = 1.0 if self.states[name] == name else self.network.volumes[name]
+        return self._at_start(call("*", self._first_value(name), volume))
+
+    def _rate(self, name: str) -> Node:
+        network = self.network
+        if name not in network.flows:
+            return network.rates.get(name, 0.0)
+        return call(
+            "/", network.flows[name], network.volumes.get(name, 1.0) if self.states[name] == name else 1.0
+        )
+
+    def reads(self, *nodes: Node) -> set[str]:
+        """Every name that the formulas depend on, through definitions too."""
+        found, pending = set[str](), list(names_in(*nodes))
+        while pending:
+            if (name := pending.pop()) not in found:
+                found.add(name)
+                pending += names_in(self.definitions.get(name, 0.0))
+        return found
+
+    def _after(self, name: str, new: Mapping[str, Node], within: tuple[str, ...] = ()) -> Node:
+        """Its value once these states have been set."""
+        if name in new or name not in self.definitions or not self.reads(name) & set(new):
+            return new.get(name, name)
+        if name in within:
+            self.network.fail(self.network.element(name), "it depends on itself.")
+        return substituted(self.definitions[name], lambda other: self._after(other, new, (*within, name)))
+
+    def _new_states(self, values: Mapping[str, Node], keep_amounts: bool) -> dict[str, Node]:
+        """From the new values of ids. For an event, a concentration is one in the volume as it was."""
+        volumes = self.network.volumes
+        given = {name: self.timed(value) for name, value in values.items() if name in self.states}
+        new = {
+            self.states[name]: call("*", value, 1.0 if self.states[name] == name else volumes[name])
+            for name, value in given.items()
+        }
+        for name, state in self.states.items():
+            if name in volumes and (size := self._after(volumes[name], new)) != volumes[name]:
+                if keep_amounts and state == name:
+                    new[state] = call("/", call("*", given.get(name, name), volumes[name]), size)
+                elif not keep_amounts and state != name:
+                    new[state] = call("*", given.get(name, name), size)
+        return new
+
+    def _changes(self) -> list[dict[str, Any]]:
+        each = ((one.time, self._new_states(one.values, keep_amounts=False)) for one in self.protocol.changes)
+        return [{"when": call(">=", TIME, time), "set": new, "seen": True} for time, new in each if new]
+
+    def _events(self, events: list[Event]) -> list[dict[str, Any]]:
+        events = [one for one in events if one.at_start or set(names_in(one.trigger)) & self.varying]
+        news = [self._new_states(event.assignments, keep_amounts=True) for event in events]
+        turns = turns_of(self.network, events, [set(new) for new in news], self.reads)
+        return [
+            {"when": self.timed(event.trigger), "set": new, "at_start" if event.at_start else "seen": True}
+            | ({"turn": max(turn, 1)} if self.protocol.changes or max(turns) > 1 else {})
+            for turn, event, new in sorted(zip(turns, events, news, strict=True), key=lambda one: one[0])
+        ]
+
+    @property
+    def dynamics(self) -> list[Node]:
+        """The formulas that move the states."""
+        acting = (node for event in self.events for node in (event["when"], *event["set"].values()))
+        return [*self.rates.values(), *acting]
+
+    def blocks(self, time: str, wanted: Iterable[Node] = ()) -> dict[str, Any]:
+        """`wanted` are the caller's own formulas, in which every id must have a value too."""
+        unset = set(self.network.kinds) - {*self.initial, *self.network.rules, *self.protocol.declared}
+        for name in sorted(unset & self.reads(*self.dynamics, *self.origins.values(), *wanted)):
+            self.network.fail(self.network.element(name), "it has no value.")
+        numbers = {n: x for n, x in self.definitions.items() if isinstance(x, float) and math.isfinite(x)}
+
+        def texts(nodes: Mapping[str, Node]) -> dict[str, str]:
+            return {name: written(node, time) for name, node in nodes.items()}
+
+        # A model needs a state, even if nothing in it moves.
+        idle = {} if self.states else {self.names.fresh("nothing"): "0"}
+        blocks = {
+            "constants": texts(numbers),
+            "states": texts(self.origins) | idle,
+            "definitions": texts({n: x for n, x in self.definitions.items() if n not in numbers}),
+            "equations": texts(self.rates) | idle,
+            "events": [
+                one | {"when": written(one["when"], time), "set": texts(one["set"])} for one in self.events
+            ],
+        }
+        return {key: block for key, block in blocks.items() if block}

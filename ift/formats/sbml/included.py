@@ -1,0 +1,105 @@
+"""A model file with `sbml:`, whose own entries are laid over those of the network."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from ift.formats.sbml.equations import Equations, Protocol
+from ift.formats.sbml.network import Network
+from ift.formats.trees import Names, substituted
+from ift.model.clock import read_date
+from ift.model.document import Entry, from_python
+from ift.model.events import event_entries
+from ift.model.expressions.evaluate import ALIASES, ARITY
+from ift.model.expressions.syntax import Call, Node
+from ift.model.namespace import parsed
+from ift.model.states import STEADY
+from ift.model.wording import quoted
+
+
+def with_network(document: Entry, network: Network) -> Entry:
+    """A model file that no longer needs the SBML."""
+    inputs, states = document["inputs"], document["states"].mapping()
+    inputs_ = [*inputs.mapping()] if inputs.is_mapping else [one.text() for one in inputs.sequence()]
+    declared = {
+        name for key in ("constants", "parameters", "definitions") for name in document[key].mapping()
+    }
+    declared |= {*inputs_, *(one.text() for one in document["covariates"].sequence())}
+    for name in sorted({*inputs_, *document["definitions"].mapping()} & {*network.volumes.values()}):
+        document["sbml"].fail(f"the size of the compartment {quoted(name)} can change only in the SBML file.")
+    names = Names([*network.kinds, *declared, *states, *document["observations"].mapping()])
+    time = document["time"].optional_text() or names.fresh("t", "time")
+    if time in network.kinds:
+        document["time"].fail(f"{quoted(time)} is an id in the SBML file, so it cannot name the time too.")
+
+    given = {
+        name: one["initial"] if one.is_mapping else one
+        for name, one in states.items()
+        if name in network.kinds
+    }
+    initial = {name: _initial(entry) for name, entry in given.items() if entry.given}
+    found = [name for name, node in initial.items() if node is None]
+    start = document["start"]
+    protocol = Protocol(
+        declared & {*network.kinds},
+        {name: 1.0 if node is None else node for name, node in initial.items()},
+        start=parsed(start) if start.given and not read_date(start) else 0.0,
+    )
+    equations = Equations(network, protocol, names)
+    _check_found(equations, states, found)
+    observed = [parsed(entry) for entry in document["observations"].mapping().values()]
+    blocks = from_python(equations.blocks(time, observed), network.file)
+
+    merged = {"time": replace(document["time"], value=time)} if time != "t" else {}
+    merged |= {"start": replace(start, value="0")} | document.mapping()
+    del merged["sbml"]
+    for key in ("constants", "states", "definitions", "equations"):
+        own = document[key].mapping()
+        if key == "states":
+            own = {
+                name: _state(one, blocks[key][name], name in found)
+                for name, one in own.items()
+                if name not in given or name in blocks[key].mapping()
+            }
+        if entries := blocks[key].mapping() | own:
+            merged[key] = replace(document[key], value=entries)
+    if events := blocks["events"].sequence() + event_entries(document["events"]):
+        merged["events"] = replace(document["events"], value=events)
+    return replace(document, value=merged)
+
+
+def _initial(entry: Entry) -> Node | None:
+    """None for one that has still to be found: it has a prior, or is steady."""
+    if entry.is_mapping or (node := parsed(entry)) == STEADY:
+        return None
+    if isinstance(node, Call) and node.function not in ARITY and node.function not in ALIASES:
+        return None
+    return substituted(_with_own_functions(node, entry), {})
+
+
+def _with_own_functions(node: Node, entry: Entry) -> Node:
+    if not isinstance(node, Call):
+        return node
+    function, count = ALIASES.get(node.function, node.function), len(node.arguments)
+    if function not in ARITY or ARITY[function] not in (None, count):
+        entry.fail(f"there is no function {quoted(node.function)} of {count} arguments.")
+    return Call(function, tuple(_with_own_functions(part, entry) for part in node.arguments))
+
+
+def _check_found(equations: Equations, states: dict[str, Entry], found: Collection[str]) -> None:
+    network = equations.network
+    for name, entry in states.items():
+        if name in network.rules:
+            entry.fail("an assignment rule determines it, so it has no initial value of its own.")
+        needed = equations.is_copied(name)
+        if name in found and (equations.states.get(name) != name or needed):
+            entry.fail(
+                f"this cannot be given to {quoted(name)} itself, which is no plain state or is named by "
+                "other initial values. Give the prior to a parameter, and name that here."
+            )
+
+
+def _state(own: Entry, translated: Entry, found: bool) -> Entry:
+    """The file's own entry, with the initial value as the network works it out."""
+    if found or not translated.given:
+        return own
+    return replace(own, value=own.mapping() | {"initial": translated}) if own.is_mapping else translated

@@ -1,0 +1,115 @@
+"""From libsbml's trees to ours."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import libsbml
+
+from ift.formats.trees import applied, call
+from ift.model import limits
+from ift.model.expressions.syntax import TIME, Call, ExpressionError, Node, walk
+
+AVOGADRO = 6.02214179e23  # as SBML level 3 fixes it
+_LEAVES: dict[int, Node] = {
+    libsbml.AST_NAME_TIME: TIME,
+    libsbml.AST_NAME_AVOGADRO: AVOGADRO,
+    libsbml.AST_CONSTANT_E: math.e,
+    libsbml.AST_CONSTANT_PI: math.pi,
+    libsbml.AST_CONSTANT_TRUE: 1.0,
+    libsbml.AST_CONSTANT_FALSE: 0.0,
+}
+_RENAMED = {
+    libsbml.AST_PLUS: "plus",
+    libsbml.AST_MINUS: "-",
+    libsbml.AST_TIMES: "times",
+    libsbml.AST_DIVIDE: "/",
+    libsbml.AST_POWER: "**",
+    libsbml.AST_FUNCTION_POWER: "**",
+    libsbml.AST_FUNCTION_CEILING: "ceil",
+    libsbml.AST_FUNCTION_LN: "log",
+    libsbml.AST_FUNCTION_LOG: "logbase",
+    libsbml.AST_RELATIONAL_EQ: "==",
+    libsbml.AST_RELATIONAL_NEQ: "!=",
+    libsbml.AST_RELATIONAL_LT: "<",
+    libsbml.AST_RELATIONAL_LEQ: "<=",
+    libsbml.AST_RELATIONAL_GT: ">",
+    libsbml.AST_RELATIONAL_GEQ: ">=",
+}
+_REFUSED = {libsbml.AST_FUNCTION_DELAY: "delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
+_IMPLIED = {"logbase": 10.0, "root": 2.0}  # first arguments
+
+
+class Converter:
+    """Writes functions out itself, because libsbml sets no limit on how far they may grow."""
+
+    def __init__(self, model: Any) -> None:
+        self.functions = {one.getId(): one for one in model.getListOfFunctionDefinitions()}
+        self.operations = 0
+
+    def tree(self, math_: Any, scope: Mapping[str, Node]) -> Node:
+        try:
+            node = self._converted(math_, scope, ())
+        except RecursionError:
+            raise ExpressionError("the formula is nested too deeply.") from None
+        # Arguments are shared while the tree is built, so only a walk shows its true size.
+        for _ in walk(node):
+            self._count()
+        return node
+
+    def _count(self) -> None:
+        self.operations += 1
+        if self.operations > 2 * limits.SBML_OPERATIONS:
+            raise ExpressionError(
+                f"a model's formulas may hold at most {limits.SBML_OPERATIONS:,} operations, with its "
+                "functions written out."
+            )
+
+    def _converted(self, tree: Any, scope: Mapping[str, Node], within: tuple[str, ...]) -> Node:
+        self._count()
+        kind = tree.getType()
+        if kind in _LEAVES:
+            return _LEAVES[kind]
+        if tree.isNumber():
+            return float(tree.getValue())
+        if kind == libsbml.AST_NAME:
+            if tree.getName() not in scope:
+                raise ExpressionError(f"it names {tree.getName()}, which the model does not define.")
+            return scope[tree.getName()]
+        if kind in _REFUSED:
+            raise ExpressionError(f"the function {_REFUSED[kind]} is not supported.")
+        arguments = [self._converted(child, scope, within) for child in _operands(tree)]
+        if kind == libsbml.AST_FUNCTION:
+            return self._expanded(tree.getName(), arguments, within)
+        function = _RENAMED.get(kind) or tree.getName() or "of an unknown kind"
+        if len(arguments) == 1 and function == "-":
+            return call("negative", arguments[0])
+        if len(arguments) == 1 and function in _IMPLIED:
+            arguments.insert(0, _IMPLIED[function])
+        return applied(function, arguments)
+
+    def _expanded(self, name: str, arguments: list[Node], within: tuple[str, ...]) -> float | str | Call:
+        function = self.functions.get(name)
+        if function is None or function.getBody() is None:
+            raise ExpressionError(f"it calls {name}, which the model does not define.")
+        if name in within:
+            raise ExpressionError(f"the function {name} calls itself.")
+        if function.isSetAnnotation() and "sbml.org/annotations/" in function.getAnnotationString():
+            raise ExpressionError(
+                f"the function {name} stands for a derivative or a random draw: not supported."
+            )
+        names = [function.getArgument(i).getName() for i in range(function.getNumArguments())]
+        if len(names) != len(arguments):
+            raise ExpressionError(f"the function {name} takes {len(names)} arguments, not {len(arguments)}.")
+        return self._converted(function.getBody(), dict(zip(names, arguments, strict=True)), (*within, name))
+
+
+def _operands(tree: Any) -> list[Any]:
+    """libsbml turns a long sum or product into a deep tree of pairs, which is flattened again here."""
+    kind, later = tree.getType(), []
+    while kind in (libsbml.AST_PLUS, libsbml.AST_TIMES) and tree.getNumChildren() == 2:
+        if tree.getChild(0).getType() != kind:
+            break
+        later.append(tree.getChild(1))
+        tree = tree.getChild(0)
+    return [tree.getChild(i) for i in range(tree.getNumChildren())] + later[::-1]

@@ -1,0 +1,93 @@
+"""Whatever a user names as a model, as a model file of our own."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ift.errors import InputError
+from ift.formats.petab.files import beside, is_petab, read_files
+from ift.formats.petab.problem import translated
+from ift.formats.sbml.included import with_network
+from ift.formats.sbml.network import Network
+from ift.formats.sbml.reader import read_sbml
+from ift.formats.sbml.xml import is_xml
+from ift.model import limits
+from ift.model.builtin import builtin_data, builtin_model
+from ift.model.document import Entry, from_python, from_yaml
+from ift.model.model import Model
+from ift.model.reader import build_model
+from ift.model.text import decode, read_bytes
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    kind: str  # "own", "sbml" for a bare SBML file, or "petab"
+    written: Entry
+    name: str
+    text: str | None = None  # if `written` is the user's own file
+    network: Network | None = None  # that `written` has still to be laid over
+    data: Path | pd.DataFrame | None = None  # that comes with it
+    files: dict[str, bytes] = field(default_factory=dict)  # the originals, by name, for a run to keep
+    notes: tuple[str, ...] = ()
+
+    def document(self) -> Entry:
+        return with_network(self.written, self.network) if self.network else self.written
+
+    def model(self) -> Model:
+        if self.kind == "sbml":
+            self.written.fail(
+                "an SBML file has no priors or observations. Name it as `sbml:` in a model file that gives "
+                "them, or fit a PEtab problem."
+            )
+        return build_model(self.document(), self.name, None if self.network else self.text)
+
+    def measurements(self, data: Any) -> Any:
+        if data is not None and self.kind == "petab":
+            self.written.fail("a PEtab problem brings its own measurements, so leave `data` out.")
+        return self.data if data is None else data
+
+
+def open_source(source: Any) -> Source:
+    """From a dict, the name of a built-in model, or the path of a model file, of SBML or of PEtab."""
+    if isinstance(source, Source):
+        return source
+    if isinstance(source, Mapping):
+        return _own(from_python(source), Path("model"), None)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"model: expected the path of a model file or a dict, not {type(source).__name__}.")
+    if isinstance(source, str) and source.isidentifier() and not Path(source).is_file():
+        return replace(open_source(builtin_model(source)), data=builtin_data(source))
+    path = Path(source).expanduser()
+    if _begins_as_xml(path):
+        network = read_sbml(path)
+        return Source("sbml", from_python({"sbml": path.name}, str(path)), path.stem, network=network)
+    text, _ = decode(read_bytes(path, "model", limits.MODEL_BYTES), str(path))
+    if not is_petab(document := from_yaml(text, str(path))):
+        return _own(document, path, text)
+    files = read_files(document, path)
+    model, table, notes = translated(files, str(path))
+    return Source(
+        "petab", from_python(model, str(path)), path.stem, None, None, table, files.copies, (*notes,)
+    )
+
+
+def _begins_as_xml(path: Path) -> bool:
+    if not path.is_file():  # a pipe can be read only once
+        return False
+    try:
+        with path.open("rb") as file:
+            return is_xml(file.read(400))
+    except OSError:
+        return False
+
+
+def _own(document: Entry, path: Path, text: str | None) -> Source:
+    if not document["sbml"].given:
+        return Source("own", document, path.stem, text)
+    network = read_sbml(place := beside(path, document["sbml"]))
+    files = {place.name: network.content} | ({path.name: text.encode()} if text else {})
+    return Source("own", document, path.stem, text, network, None, files, (*network.notes,))
