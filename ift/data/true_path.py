@@ -129,7 +129,7 @@ class TruePath:
     def _piece(
         self, z: Floats, times: Floats, finish: float, dosings: list[Dosing], diffusion: Floats | None
     ) -> Floats:
-        logged, padding = self.model.logged, (0, len(self.model.totals))
+        logged, padding = self.model.logged[: len(z)], (0, len(self.model.totals))
         amounts, rates = (
             np.pad(sum(part(one, times[:1])[0] for one in dosings), padding)
             for part in (Dosing.at, Dosing.rates)

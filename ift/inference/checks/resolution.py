@@ -8,8 +8,8 @@ from ift.inference.hooks import Progress
 from ift.inference.marginals import Marginal
 
 MOST_REFINEMENTS = 6  # each may double the cost of a draw
-# Refining is given up, and undone, when so many steps fail to cut the error to this share. A path that wanders
-# across a switch has an error that no knots remove.
+# Refining is given up, and undone, when so many steps fail to cut the error to this share. A path that
+# wanders across a switch has an error that no knots remove.
 PATIENCE, PROGRESS = 3, 0.75
 
 

@@ -6,9 +6,11 @@ from ift.errors import InferenceError
 from ift.inference.sampling import Draws, Gaussian
 from ift.inference.sampling.chains import run_chains
 from ift.inference.sampling.grouped import GroupedProposal
-from ift.inference.sampling.importance import importance_sample, shortfall
+from ift.inference.sampling.importance import Attempt, importance_sample, shortfall
 from ift.inference.sampling.meter import Meter
+from ift.inference.sampling.mirrored import Mirrored
 from ift.inference.sampling.moves import Walkers
+from ift.inference.sampling.tuning import SAMPLING
 from ift.inference.sampling.weights import normalised
 
 
@@ -18,7 +20,7 @@ def sample(meter: Meter, peaks: list[Gaussian], rng: np.random.Generator) -> Dra
     if not layout.size:
         x = np.zeros((2 * wanted, 0))
         return Draws(x, meter.score(x).latent, 1, {"sampler": "none", "effective_size": 2.0 * wanted})
-    draws, proposal, final = importance_sample(meter, GroupedProposal.around(peaks, layout), rng)
+    draws, proposal, final = _weighted(meter, GroupedProposal.around(peaks, layout), rng)
     if draws and (final or meter.over):
         return draws
     counts = rng.multinomial(2 * wanted, normalised(np.array([peak.log_mass for peak in peaks])))
@@ -34,3 +36,12 @@ def sample(meter: Meter, peaks: list[Gaussian], rng: np.random.Generator) -> Dra
         else f"the data are impossible at all {meter.points} points tried near the best mode. Check that "
         "each observation's distribution can give every value measured."
     )
+
+
+def _weighted(meter: Meter, proposal: GroupedProposal, rng: np.random.Generator) -> Attempt:
+    if proposal.centre.size < SAMPLING.mirrored_from or proposal.centre.any():
+        return importance_sample(meter, proposal, rng)
+    meter.target = mirrored = Mirrored(meter.target)
+    attempt = importance_sample(meter, proposal, rng)
+    meter.target = meter.target.target  # with what it has learned since
+    return attempt._replace(draws=attempt.draws and mirrored.restored(attempt.draws))

@@ -15,6 +15,7 @@ class SamplingTuning:
     hopeless, patience = 0.02, 4  # a share of effective draws, and the rounds after which it ends the attempt
     grouped_rounds: int = 2  # a refit does little for groups, which are standardised already
     grouped_efficiency: float = 0.15  # with groups, chains cost about as much as such weights
+    mirrored_from: int = 100  # own coordinates, whose misfits then cost weights more than a second score does
     riddled: float = 0.2  # share of unsure scores among plausible draws, at which more work cannot help
     abyss: float = 100.0  # nats below every draw, at which a stalled solve is as good as failed
     worst_k_hat: float = 0.7  # beyond it no practical number of draws converges (Vehtari and others, 2024)
