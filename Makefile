@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTHON := $(BIN)/python
 
-.PHONY: install run test lint
+.PHONY: install run test lint conf
 .DEFAULT_GOAL := install
 
 install: $(VENV)/installed
@@ -28,5 +28,8 @@ lint: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+conf: install
+	$(PYTHON) -m ift.cli.conf_files
 
 -include experiments/*/targets.mk

@@ -1,2 +1,5 @@
 # Adam with an exponentially decaying rate, for guide=meanfield and baseline=bpinn.
 name: adam
+# `make conf` writes the rest from ift/settings.
+learning_rate: 0.001  # Adam's, at the first step
+final_learning_rate: 0.0001  # reached at the last step by exponential decay

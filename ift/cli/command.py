@@ -5,12 +5,16 @@ import os
 import sys
 import time
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 from ift.cli import finished
 from ift.cli.arguments import Arguments, parse
-from ift.cli.job import BAD_INPUT, INTERRUPTED, checked, guarded, run_job
+from ift.cli.job import BAD_INPUT, INTERRUPTED, guarded, run_job
 from ift.cli.usage import usage
 from ift.errors import InferenceError, InputError
+
+if TYPE_CHECKING:
+    from ift.cli.composing import Composer
 
 CLOSED_PIPE = 141  # as a shell reports that signal
 
@@ -29,7 +33,7 @@ def main() -> int:
         status = run_command(sys.argv[1:])
         sys.stdout.flush()
         return status
-    except BrokenPipeError:  # a reader such as `head` has gone; the files were written before the printing
+    except BrokenPipeError:  # a reader such as `head` has gone; the files were written all the same
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return CLOSED_PIPE
     finally:
@@ -67,29 +71,40 @@ def _from_runs(arguments: Arguments) -> int:
 
 
 def _run(arguments: Arguments, started: float) -> int:
-    from ift.cli.composing import composed, hydra_started, options_of
+    from ift.cli import showing
+    from ift.cli.composing import Composer
+    from ift.cli.search_path import hydra_started
 
-    with hydra_started():
-        if "sweep" not in arguments.flags:
-            config = composed(arguments.values, arguments.hydra)
-            if config.hydra.mode is None or config.hydra.mode.name != "MULTIRUN":
-                if any(word.lstrip("+").startswith("hydra/launcher=") for word in arguments.hydra):
-                    raise InputError("hydra/launcher starts the runs of a sweep. Add -m.")
-                options = options_of(config, arguments.values)
-                if arguments.out is not None:
-                    options["out"] = arguments.out
-                return _single(options, "show" in arguments.flags, started)
-        from ift.cli.sweep import sweep
+    flags, values = arguments.flags, arguments.values
+    with hydra_started(flags) as hydra:
+        composer = Composer(hydra, arguments)
+        if "info" in flags:
+            showing.show_info(composer, values)
+        elif "multirun" not in flags and (flags.get("cfg") or {"resolve", "package"} & flags.keys()):
+            showing.show_config(composer, composer.config(values))
+        elif "multirun" in flags or _is_a_sweep(composer, config := composer.config(values)):
+            from ift.cli.sweep import sweep
 
-        return sweep(arguments)
+            return sweep(composer)
+        else:
+            return _single(composer, config, started)
+    return 0
 
 
-def _single(options: dict, show: bool, started: float) -> int:
-    if show:
-        import yaml
+def _is_a_sweep(composer: "Composer", config: Any) -> bool:
+    mode = config.hydra.mode
+    return mode is not None and mode.name == "MULTIRUN" and "run" not in composer.arguments.flags
 
-        sources, settings = checked(options)
-        print(yaml.safe_dump(sources | settings.options(), sort_keys=False, allow_unicode=True), end="")
+
+def _single(composer: "Composer", config: Any, started: float) -> int:
+    from ift.cli.showing import show_settings
+
+    arguments = composer.arguments
+    if any(word.lstrip("+").startswith("hydra/launcher=") for word in arguments.hydra):
+        raise InputError("hydra/launcher starts the runs of a sweep. Add -m.")
+    options = composer.options(config, arguments.values) | {"out": composer.folder(config, "hydra.run.dir")}
+    if "cfg" in arguments.flags:
+        show_settings(options)
         return 0
     outcome = run_job(options, started=started, talk=True)
     if outcome.exit_status:

@@ -1,87 +1,177 @@
-"""Composing conf/ and the command line with Hydra, into the options of `ift.fit`."""
+"""Composing the config files and the command line with Hydra, into the options of `ift.fit`."""
 
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
+import dataclasses
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
-from hydra import compose, initialize_config_dir
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override
+import yaml
+from hydra._internal.hydra import Hydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
-from omegaconf import DictConfig, OmegaConf
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 from omegaconf.errors import OmegaConfBaseException
 
-from ift.cli.arguments import SOURCES, swept_sources, unquoted
-from ift.cli.usage import CONF, choices_of
+from ift.cli.arguments import FOLDERS, FROM_RUNS, SOURCES, Arguments, unquoted
+from ift.cli.overrides import as_path, literal, parsed, quoted, swept_values
+from ift.cli.own_models import model_files, sources_in_run, with_own_model
 from ift.errors import InputError
-from ift.settings.run import GROUPS
+from ift.settings.run import GROUPS, KEYS
 from ift.settings.values import unknown
 
-MOST_RUNS = 10_000  # in a sweep
 _CHOICES = (*GROUPS, "experiment")
-
-
-def hydra_started() -> initialize_config_dir:
-    return initialize_config_dir(str(CONF), job_name="ift", version_base="1.3")
+_SINGLE = {*SOURCES, *KEYS} - {*GROUPS, "truth"}
 
 
 @contextmanager
 def as_bad_input() -> Iterator[None]:
     try:
         yield
-    except (HydraException, OmegaConfBaseException) as error:
-        lines = str(error).split("Config search path")[0].split("    full_key")[0].split()
-        raise InputError(" ".join(lines)) from None
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError, ValueError) as error:
+        text = " ".join(str(error).split("Config search path")[0].split("    full_key")[0].split())
+        if "Could not override 'model'" in text:
+            text = "model is not a group of the defaults list. Write `model: NAME` beside the other settings."
+        raise InputError(text) from None
 
 
-def composed(values: Mapping[str, str], hydra: Sequence[str] = ()) -> DictConfig:
-    """The whole config of one run, Hydra's own part included."""
-    overrides = [_override(key, text) for key, text in values.items() if not _as_typed(key)]
-    with as_bad_input():
-        return compose("config", [*overrides, *hydra], return_hydra_config=True)
+@dataclasses.dataclass
+class Composer:
+    """One command line. A run's `values` are those typed, or one combination of a sweep's."""
+
+    hydra: Hydra
+    arguments: Arguments
+
+    def __post_init__(self) -> None:
+        self._first: DictConfig | None = None
+
+    @property
+    def name(self) -> str:
+        return self.arguments.flags.get("config-name", "config")
+
+    def choices(self, key: str) -> list[str]:
+        if key == "model":
+            return sorted(model_files(self._repository.get_sources()))
+        return self._repository.get_group_options(key) if key in _CHOICES else []
+
+    def overrides(self, values: Mapping[str, str]) -> list[str]:
+        words = [self._override(key, text) for key, text in values.items() if key.isascii()]
+        if {"model", "model_file"} & values.keys():  # either one replaces a preset's model
+            words += [f"++{key}=null" for key in ("model", "model_file") if key not in values]
+        for key, text in self.arguments.folders.items():
+            words.append(f"++{key}={quoted(text if key in FOLDERS else as_path(text))}")
+        for word in self.arguments.removed:
+            # Hydra cannot delete a null, which a key is in the config even when a preset sweeps it.
+            words += [f"++{word[1:]}=0", word] if "=" not in word and word[1:] in _SINGLE else [word]
+        return [*self.hydra_overrides, *words]
+
+    @property
+    def hydra_overrides(self) -> list[str]:
+        """ift's way with folders holds under a config of the user's own too."""
+        return ["hydra/output=ift", *self.arguments.hydra]
+
+    @property
+    def presets(self) -> list[str]:
+        typed = self.arguments.values.get("experiment")
+        return [] if typed is None else swept_values("experiment", typed, self.choices)
+
+    def preset_override(self) -> list[str]:
+        """That of the sweep's preset, if it has just one."""
+        return [self._override("experiment", self.presets[0])] if len(self.presets) == 1 else []
+
+    def config(self, values: Mapping[str, str], number: int | None = None) -> DictConfig:
+        """The whole config of one run, Hydra's own part included. `number` is its place in a sweep."""
+        with as_bad_input():
+            config = self.hydra.compose_config(
+                self.name, self.overrides(values), RunMode.RUN, from_shell=False
+            )
+            with open_dict(config):
+                for key in (key for key in values if not key.isascii()):  # beyond Hydra's grammar
+                    OmegaConf.update(config, key, values[key], force_add=True)
+                config.hydra.job.override_dirname = _override_dirname(config, values)
+                if number is not None:
+                    config.hydra.job.num, config.hydra.job.id = number, str(number)
+        if self._first is None:
+            self._first = config
+        else:  # ${now:} is one moment for the whole sweep
+            OmegaConf.set_cache(config, OmegaConf.get_cache(self._first))
+        return config
+
+    def options(self, config: DictConfig, values: Mapping[str, str]) -> dict[str, Any]:
+        options = {str(key): resolved(config, str(key)) for key in config if key != "hydra"}
+        if taken := [key for key in FROM_RUNS if key in options]:
+            raise InputError(
+                f"{self.name}: a config cannot hold {taken[0]}. Type {taken[0]}= in the command."
+            )
+        for group in GROUPS.keys() & values.keys():
+            options[group] = _without_leftovers(group, options.get(group), values)
+        if "config-path" in self.arguments.flags and not (options.get("model") or options.get("model_file")):
+            kept = sources_in_run(Path(self.arguments.flags["config-path"]).expanduser())
+            options |= {key: path for key, path in kept.items() if options.get(key) is None}
+        return with_own_model(options, model_files(self._repository.get_sources()))
+
+    def folder(self, config: DictConfig, key: str) -> str | None:
+        """Where the results go, by `key` of FOLDERS or by `out`. What was typed wins over a file."""
+        typed = self.arguments.folders
+        if typed:
+            return str(resolved(config, next(name for name in (key, "out", *FOLDERS) if name in typed)))
+        found = resolved(config, key) or resolved(config, "out")
+        return None if found is None else str(found)
+
+    @cached_property
+    def _repository(self) -> Any:
+        """It knows the folders of hydra.searchpath, which the command line or the config may name."""
+        loader: Any = self.hydra.config_loader
+        with as_bad_input():
+            return loader._parse_overrides_and_create_caching_repo(self.name, self.hydra_overrides)[1]
+
+    @cached_property
+    def _listed(self) -> set[str]:
+        """The groups in the config's defaults list. Any other has to be appended, not overridden."""
+        if not {"config-path", "config-name"} & self.arguments.flags.keys():
+            return set(_CHOICES)
+        with as_bad_input():
+            found = self.hydra.config_loader.compute_defaults_list(
+                self.name, self.hydra_overrides, RunMode.MULTIRUN
+            )
+        return set(found.overrides.known_choices)
+
+    def _override(self, key: str, text: str) -> str:
+        if key in SOURCES and text != "null" and not (key == "model" and text.endswith(")")):
+            return f"++{key}={quoted(as_path(unquoted(text)))}"
+        if parsed(key, text).is_sweep_override():
+            raise InputError(f"{key}={text} gives several values. Add -m to run each of them.")
+        if key not in _CHOICES:
+            return f"++{key}={text}"
+        known = self.choices(key)
+        if not self._repository.config_exists(f"{key}/{text}"):
+            raise unknown(f"There is no {key}", text, known)
+        return f"{'+' * (key not in self._listed)}{key}={text}"
 
 
-def options_of(config: DictConfig, values: Mapping[str, str]) -> dict[str, Any]:
-    task = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])
-    with as_bad_input():
-        options: Any = OmegaConf.to_container(task, resolve=True)
-    if "model_file" in values or "model" in values:  # either one replaces a preset's model
-        options = {key: value for key, value in options.items() if key not in ("model", "model_file")}
-    return options | {key: unquoted(text) for key, text in values.items() if _as_typed(key)}
+def resolved(config: DictConfig, key: str) -> Any:
+    """The plain value at a dotted key, with its interpolations done."""
+    HydraConfig.instance().set_config(config)  # for ${hydra:job.num} and the like
+    with as_bad_input(), read_write(config.hydra):
+        value = OmegaConf.select(config, key, throw_on_missing=True)
+        if OmegaConf.is_config(value):
+            return OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
+        return value
 
 
-def swept_values(key: str, text: str) -> list[str]:
-    """Each value of a list such as 10,1e3 or range(5). Those of a plain list stay as typed."""
-    if key in SOURCES:
-        return swept_sources(text)
-    override = _parsed(key, text)
-    if not override.is_sweep_override():
-        return [text]
-    if not override.is_discrete_sweep() or text.startswith("glob("):
-        raise InputError(f"{key}={text}: sweep over a list such as 1,2,3 or over range(...).")
-    if not set(text) & set("([{'\""):
-        return [part.strip() for part in text.split(",")]
-    return list(itertools.islice(override.sweep_string_iterator(), MOST_RUNS + 1))
+def _override_dirname(config: DictConfig, values: Mapping[str, str]) -> str:
+    """Of the words as they were typed, and not as they were passed on."""
+    style = config.hydra.job.config.override_dirname
+    words = (f"{key}{style.kv_sep}{values[key]}" for key in sorted(values) if key not in style.exclude_keys)
+    return literal(style.item_sep.join(words))
 
 
-def _as_typed(key: str) -> bool:
-    """Hydra's grammar has no room for every path, nor for every name that a model may use."""
-    return key in SOURCES or not key.isascii()
-
-
-def _parsed(key: str, text: str) -> Override:
-    try:
-        return OverridesParser.create().parse_overrides([f"key={text}"])[0]
-    except HydraException:
-        raise InputError(f"{key}={text}: the value cannot be read.") from None
-
-
-def _override(key: str, text: str) -> str:
-    if _parsed(key, text).is_sweep_override():
-        raise InputError(f"{key}={text} gives several values. Add -m to run each of them.")
-    if key not in _CHOICES:
-        return f"++{key}={text}"
-    if text not in choices_of(key):
-        raise unknown(f"There is no {key}", text, choices_of(key))
-    return f"{key}={text}"
+def _without_leftovers(group: str, settings: Any, values: Mapping[str, str]) -> Any:
+    """A choice that was typed drops the keys that a config gave to another choice of its group."""
+    if not isinstance(settings, dict) or (chosen := GROUPS[group].get(str(settings.get("name")))) is None:
+        return settings
+    others = {field.name for kind in GROUPS[group].values() for field in dataclasses.fields(kind)}
+    others -= {field.name for field in dataclasses.fields(chosen)}
+    return {key: value for key, value in settings.items() if key not in others or f"{group}.{key}" in values}

@@ -11,10 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from ift.cli.arguments import SOURCES
-from ift.cli.usage import choices_of
 from ift.errors import InferenceError, InputError
 from ift.settings.run import Settings, settings_from
-from ift.settings.values import unknown
 
 FAILED, BAD_INPUT = 1, 2
 INTERRUPTED = 130  # as a shell reports that signal
@@ -41,14 +39,9 @@ def checked(options: Mapping[str, Any]) -> tuple[dict[str, str], Settings]:
     """The model and data that were named, and the settings. Nothing slow is imported to find them."""
     sources = {key: str(options[key]) for key in SOURCES if options.get(key) is not None}
     settings = settings_from({key: value for key, value in options.items() if key not in SOURCES})
-    if (name := sources.get("model")) is not None:
-        if "model_file" in sources:
-            raise InputError("Give model= for a built-in model or model_file= for your own, not both.")
-        if name.endswith((".yaml", ".yml")):
-            raise InputError(f"model= names a built-in model. For a file, use model_file={name}.")
-        if name not in (names := choices_of("model")):
-            raise unknown("model: there is no built-in model", name, names)
-    elif "model_file" not in sources:
+    if "model" in sources and "model_file" in sources:
+        raise InputError("Give model= for a built-in model or model_file= for your own, not both.")
+    if "model" not in sources and "model_file" not in sources:
         raise InputError("Name a model: model_file=FILE for your own, or a built-in one as in model=lotka3.")
     return sources, settings
 

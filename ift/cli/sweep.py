@@ -1,23 +1,21 @@
-"""`ift-run -m`: one run for each combination of values, started by one of Hydra's launchers."""
+"""`ift-run -m`: one run for each combination of values."""
 
 import itertools
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hydra.core.global_hydra import GlobalHydra
-from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.core.plugins import Plugins
-from hydra.types import HydraContext
+from omegaconf import OmegaConf
 
-from ift.cli.arguments import SOURCES, Arguments
-from ift.cli.composing import MOST_RUNS, as_bad_input, composed, options_of, swept_values
+from ift.cli.arguments import SOURCES
+from ift.cli.composing import Composer, resolved
 from ift.cli.job import BAD_INPUT, FAILED, Outcome, checked
+from ift.cli.launching import launch
+from ift.cli.overrides import MOST_RUNS, swept_values
 from ift.cli.sweep_table import TABLE, check_table_is_ours, finish_table
-from ift.cli.worker import Task
 from ift.errors import InputError
 from ift.runs.folder import new_folder, writing_to
 
@@ -28,25 +26,28 @@ class Job:
     swept: Mapping[str, str]
     options: dict[str, Any]
     refusal: str | None  # why its settings cannot run
+    out: str | None  # the sweep's folder
 
 
-def sweep(arguments: Arguments) -> int:
-    jobs = _jobs(arguments)
+def sweep(composer: Composer) -> int:
+    jobs = _jobs(composer)
     if all(job.refusal for job in jobs):
         raise InputError(str(jobs[0].refusal))
-    if "show" in arguments.flags:
+    if len({job.out for job in jobs}) > 1:
+        raise InputError("out: a sweep has one folder. Name those of its runs with hydra.sweep.subdir.")
+    if "cfg" in composer.arguments.flags:
         print("\n".join(job.name + (f": {job.refusal}" if job.refusal else "") for job in jobs))
         return 0
-    composed({}, arguments.hydra)  # refuses a mistyped launcher before a folder is made
-    out = arguments.out or jobs[0].options.get("out")
-    folder = new_folder(Path("outputs"), "sweep") if out is None else Path(out).expanduser()
+    folder = new_folder(Path("outputs"), "sweep") if jobs[0].out is None else Path(jobs[0].out).expanduser()
     with writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
     check_table_is_ours(folder)
 
-    runnable = [job for job in jobs if job.refusal is None]
+    runnable = [
+        job.options | {"out": str(folder.absolute() / job.name)} for job in jobs if job.refusal is None
+    ]
     print(f"Starting {len(runnable)} of {len(jobs)} runs in {folder}", file=sys.stderr)
-    launched = iter(_launch(runnable, folder.absolute(), arguments))
+    launched = iter(launch(composer, runnable, folder.absolute()))
     outcomes = [Outcome(BAD_INPUT, job.refusal) if job.refusal else next(launched) for job in jobs]
     statuses = {outcome.exit_status for outcome in outcomes}
     # When nothing could start, the table of an earlier sweep in this folder is still true.
@@ -56,58 +57,61 @@ def sweep(arguments: Arguments) -> int:
     return FAILED if FAILED in statuses else max(statuses)
 
 
-def _jobs(arguments: Arguments) -> list[Job]:
-    presets = (
-        swept_values("experiment", arguments.values["experiment"]) if "experiment" in arguments.values else []
-    )
-    combinations = []
-    for preset in [{"experiment": name} for name in presets] or [{}]:
-        params = composed(preset, arguments.hydra).hydra.sweeper.get("params") or {}
-        typed = {str(key).lstrip("+"): str(text) for key, text in params.items()} | arguments.values | preset
-        lists = {key: swept_values(key, text) for key, text in typed.items()}
-        swept = [key for key in lists if len(lists[key]) > 1 or (key == "experiment" and len(presets) > 1)]
-        for picked in itertools.product(*lists.values()):
-            combinations.append((dict(zip(lists, picked, strict=True)), swept))
-            if len(combinations) > MOST_RUNS:
-                raise InputError(f"A sweep may have at most {MOST_RUNS:,} runs.")
+def _jobs(composer: Composer) -> list[Job]:
+    combinations = list(itertools.islice(_combinations(composer), MOST_RUNS + 1))
+    if len(combinations) > MOST_RUNS:
+        raise InputError(f"A sweep may have at most {MOST_RUNS:,} runs.")
     jobs: list[Job] = []
     taken: set[str] = set()
-    for values, swept in combinations:
-        options, refusal = options_of(composed(values), values), None
+    for number, (values, swept) in enumerate(combinations):
+        config, refusal = composer.config(values, number), None
         try:
+            options = composer.options(config, values)
             checked(options | {"out": "."})
         except InputError as error:
-            refusal = str(error)
+            options, refusal = {}, str(error)
         shown = {key: values[key] for key in swept}
-        jobs.append(Job(_folder_name(shown, taken), shown, options, refusal))
+        name = _unique(_subdir(config) or _named_after(shown), taken)
+        jobs.append(Job(name, shown, options, refusal, composer.folder(config, "hydra.sweep.dir")))
     return jobs
 
 
-def _folder_name(swept: Mapping[str, str], taken: set[str]) -> str:
+def _combinations(composer: Composer) -> Iterator[tuple[dict[str, str], list[str]]]:
+    """Each run's values, and the keys that vary."""
+    typed, presets = composer.arguments.values, composer.presets
+    for preset in [{"experiment": name} for name in presets] or [{}]:
+        sweeper = composer.config(preset).hydra.sweeper
+        if not sweeper._target_.endswith(".BasicSweeper"):
+            raise InputError("hydra/sweeper: a fit has no score to optimise, so only `basic` is supported.")
+        params: Any = OmegaConf.to_container(sweeper.params) if sweeper.get("params") else {}
+        given = {str(key).lstrip("+"): str(text) for key, text in params.items()} | typed | preset
+        removed = {word[1:].partition("=")[0] for word in composer.arguments.removed}
+        lists = {
+            key: swept_values(key, text, composer.choices)
+            for key, text in given.items()
+            if key not in removed
+        }
+        swept = [key for key in lists if len(lists[key]) > 1 or (key == "experiment" and len(presets) > 1)]
+        for picked in itertools.product(*lists.values()):
+            yield dict(zip(lists, picked, strict=True)), swept
+
+
+def _subdir(config: Any) -> str:
+    name = resolved(config, "hydra.sweep.subdir")
+    path = Path("" if name is None else str(name))
+    if path.is_absolute() or ".." in path.parts:
+        raise InputError(f"hydra.sweep.subdir: {path} is not within the sweep's folder.")
+    return "/".join(path.parts)
+
+
+def _named_after(swept: Mapping[str, str]) -> str:
     words = (f"{key}={Path(text).stem if key in SOURCES else text}" for key, text in swept.items())
-    stem = re.sub(r"[^\w=,.+-]", "_", ",".join(words))[:120] or "run"
+    return re.sub(r"[^\w=,.+-]", "_", ",".join(words))[:120] or "run"
+
+
+def _unique(stem: str, taken: set[str]) -> str:
     name = next(
         n for i in itertools.count(1) if (n := stem if i == 1 else f"{stem}_{i}").lower() not in taken
     )
     taken.add(name.lower())
     return name
-
-
-def _launch(jobs: Sequence[Job], folder: Path, arguments: Arguments) -> list[Outcome]:
-    """Each job is already composed, so the launcher is given only its number."""
-    from hydra._internal.callbacks import Callbacks
-
-    place = QuotedString(str(folder).replace("${", "\\${"), Quote.single).with_quotes()
-    chosen = arguments.values.get("experiment", ",")
-    preset = {} if "," in chosen else {"experiment": chosen}
-    config = composed(preset, [*arguments.hydra, f"hydra.sweep.dir={place}"])
-    task = Task([job.options | {"out": str(folder / job.name)} for job in jobs])
-    context = HydraContext(config_loader=GlobalHydra.instance().config_loader(), callbacks=Callbacks(config))
-    with as_bad_input():
-        launcher = Plugins.instance().instantiate_launcher(context, task, config)
-    try:
-        returned = launcher.launch([[f"+job={index}"] for index in range(len(jobs))], initial_job_idx=0)
-        return [one.return_value for one in returned]
-    except Exception as error:  # a scheduler's errors are of many types
-        cause = str(error).strip().partition("\n")[0]
-        return [task.outcome_on_disk(index, cause) for index in range(len(jobs))]

@@ -42,7 +42,14 @@ The result
 Settings of each method, as in guide.steps=5000
 {details}
 
-Flags: -m sweep, --cfg print the settings and stop, --version, --help
+Flags
+  -m                 sweep
+  --config-dir DIR   also look there for experiment/ presets, model/ files and configs
+  --config-path DIR --config-name NAME
+                     start from that config; a run directory's `config` repeats the run
+  --cfg              print the settings and stop; --cfg job|hydra|all and --info are Hydra's
+  --version, --help
+
 Exit status: 0 a result was written, 1 inference failed, 2 bad input, 130 interrupted"""
 
 

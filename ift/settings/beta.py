@@ -10,4 +10,4 @@ LEARNED = ("learned", "learned_per_state")
 class BetaSchedule:
     name: str = "learned"  # one of GIVEN or LEARNED
     beta: float | None = None  # the fixed or final value, which may be inf; None when learned
-    start: float | None = None  # where annealing, or mean-field learning, begins
+    start: float | None = None  # annealed, learned, learned_per_state: the β to begin at

@@ -25,5 +25,5 @@ class MeanField:
 @dataclass(frozen=True)
 class Adam:
     name: str = "adam"
-    learning_rate: float = 1e-3
+    learning_rate: float = 1e-3  # Adam's, at the first step
     final_learning_rate: float = 1e-4  # reached at the last step by exponential decay

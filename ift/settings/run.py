@@ -41,17 +41,17 @@ class Settings:
     optimizer: Adam
     beta_schedule: BetaSchedule
     baseline: Nuts | Smc2 | Bpinn | Plain
-    truth: Mapping[str, float] = field(default_factory=dict)
-    T: float | None = None
-    forecast: float = 0.0
-    seed: int = 0
-    data_seed: int | None = None
-    out: str | None = None
-    overwrite: bool = False
-    reuse: bool = False
-    plots: bool = True
-    check: bool = False
-    max_seconds: float | None = None
+    truth: Mapping[str, float] = field(default_factory=dict)  # other true values for simulated data
+    T: float | None = None  # use only this much of the record, or simulate this much
+    forecast: float = 0.0  # how far past the last measurement to predict
+    seed: int = 0  # of the fit, and of simulated data
+    data_seed: int | None = None  # of simulated data alone
+    out: str | None = None  # the run directory; by default a new one under outputs/
+    overwrite: bool = False  # replace a finished run there
+    reuse: bool = False  # keep a finished run there if it matches
+    plots: bool = True  # draw the pictures and report.html
+    check: bool = False  # do not fit: show how the model and data were understood
+    max_seconds: float | None = None  # a time limit for each run
 
     def options(self) -> dict[str, Any]:
         """What decides the numbers, in the form that `settings_from` reads."""

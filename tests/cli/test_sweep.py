@@ -1,5 +1,4 @@
 import os
-import shutil
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -8,7 +7,7 @@ import pandas as pd
 import pytest
 
 import ift
-from ift.cli import composing, usage, worker
+from ift.cli import worker
 from ift.cli.command import run_command
 
 
@@ -71,16 +70,3 @@ def test_runs_are_named_after_what_varies(tmp_path, capsys):
     assert capsys.readouterr().out.split() == [
         f"model_file=m,seed={s}{n}" for n in ("", "_2") for s in (0, 1)
     ]
-
-
-def test_a_preset_may_be_a_sweep_and_the_command_line_wins(tmp_path, monkeypatch, capsys):
-    conf = shutil.copytree(composing.CONF, tmp_path / "conf")
-    (conf / "experiment").mkdir(exist_ok=True)
-    (conf / "experiment/mine.yaml").write_text(
-        "# @package _global_\ndefaults: [{override /guide: meanfield}]\nmodel: duffing\n"
-        "hydra: {mode: MULTIRUN, sweeper: {params: {beta: '10,20', T: '1,2'}}}\n"
-    )
-    for module in (composing, usage):
-        monkeypatch.setattr(module, "CONF", conf)
-    assert run_command(["experiment=mine", "T=3", "guide.steps=5", "--cfg"]) == 0
-    assert capsys.readouterr().out.split() == ["beta=10", "beta=20"]
