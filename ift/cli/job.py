@@ -62,7 +62,8 @@ def guarded(work: Callable[[], Outcome]) -> Outcome:
     except BrokenPipeError:
         raise
     except Exception as error:
-        if os.environ.get("IFT_TRACEBACK"):
+        # submitit ends a job that is out of time by raising within it.
+        if os.environ.get("IFT_TRACEBACK") or type(error).__module__.startswith("submitit"):
             raise
         cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
         return Outcome(FAILED, f"Stopped by an unexpected {cause} (IFT_TRACEBACK=1 shows where).")

@@ -31,16 +31,19 @@ def launch(composer: Composer, runs: list[dict[str, Any]], folder: Path) -> list
         *_UNOBTRUSIVE,
         f"hydra.sweep.dir={quoted(literal(str(folder)))}",
     ]
-    task = Task(runs)
     with as_bad_input():
         config = composer.hydra.compose_config(composer.name, overrides, RunMode.RUN)
+        queued = "submitit" in config.hydra.launcher._target_
+        task = Task(runs, own_process=queued)
         context = HydraContext(config_loader=composer.hydra.config_loader, callbacks=Callbacks(config))
         launcher = Plugins.instance().instantiate_launcher(context, task, config)
+    jobs = [[*preset, f"+job={index}"] for index in range(len(runs))]
+    if queued:
+        from ift.cli.cluster import outcomes_of, submitted
+
+        return outcomes_of(submitted(launcher, jobs), [task.label(index) for index in range(len(runs))])
     try:
-        returned = launcher.launch(
-            [[*preset, f"+job={index}"] for index in range(len(runs))], initial_job_idx=0
-        )
-        return [one.return_value for one in returned]
-    except Exception as error:  # a scheduler's errors are of many types
+        return [one.return_value for one in launcher.launch(jobs, initial_job_idx=0)]
+    except Exception as error:  # a launcher's errors are of many types
         cause = str(error).strip().partition("\n")[0]
         return [task.outcome_on_disk(index, cause) for index in range(len(runs))]

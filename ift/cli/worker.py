@@ -23,10 +23,15 @@ class Task:
     """What a launcher calls, in this process or on another machine."""
 
     options: list[dict[str, Any]]  # of each job
+    own_process: bool = False  # each job has one, and a scheduler's signals would kill a child of it
+
+    def label(self, index: int) -> str:
+        return f"[{index + 1}/{len(self.options)}] {Path(self.options[index]['out']).name}"
 
     def __call__(self, config: Any) -> Outcome:
-        options = self.options[config.job]
-        label = f"[{config.job + 1}/{len(self.options)}] {Path(options['out']).name}"
+        options, label = self.options[config.job], self.label(config.job)
+        if self.own_process:
+            return run_job(options, talk=True)
         try:
             outcome = _run_in_child(options, label)
         except BrokenExecutor:
