@@ -10,7 +10,8 @@ from experiments.figures.__main__ import FIGURES, main
 from experiments.figures.runs import Runs
 from experiments.figures.sweeps import NAMES, PRESETS, TIMED_METHODS, preset_sweep, timed_sweeps
 from ift.cli.arguments import parse
-from ift.cli.composing import hydra_started
+from ift.cli.composing import Composer
+from ift.cli.search_path import hydra_started
 from ift.cli.sweep import _jobs
 
 
@@ -21,9 +22,9 @@ def test_every_preset_is_used():
 def test_sweeps_are_accepted_and_land_where_the_figures_look(tmp_path):
     sweeps = [preset_sweep(name, "smoke", tmp_path) for name in NAMES]
     sweeps += [timed_sweeps(method, "paper", tmp_path)[0] for method in TIMED_METHODS]
-    with hydra_started():
+    with hydra_started({}) as hydra:
         for sweep in sweeps:
-            jobs = _jobs(parse(sweep.arguments()))
+            jobs = _jobs(Composer(hydra, parse(sweep.arguments())))
             assert [job.refusal for job in jobs] == [None] * len(jobs)
             assert [job.name for job in jobs] == [folder.name for _, folder in sweep.points()]
 
