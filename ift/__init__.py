@@ -7,13 +7,23 @@ from ift.errors import InferenceError, InputError
 
 if TYPE_CHECKING:
     from ift.api import fit
+    from ift.comparing import compare
     from ift.evaluating import log_likelihood, simulate
     from ift.result import Result, load_run
 
-__all__ = ["InferenceError", "InputError", "Result", "fit", "load_run", "log_likelihood", "simulate"]
+__all__ = [
+    "InferenceError",
+    "InputError",
+    "Result",
+    "compare",
+    "fit",
+    "load_run",
+    "log_likelihood",
+    "simulate",
+]
 
 # Imported on first use, so that `ift-run --help` does not wait for NumPy.
-_HOMES = {"fit": "ift.api", "load_run": "ift.result", "Result": "ift.result"}
+_HOMES = {"fit": "ift.api", "compare": "ift.comparing", "load_run": "ift.result", "Result": "ift.result"}
 _HOMES |= dict.fromkeys(("log_likelihood", "simulate"), "ift.evaluating")
 
 

@@ -67,7 +67,10 @@ def inputs_of(
         description=described(problem, record),
         model_text=model.source,
         data=table,
-        measured=tuple(Measured(one.times, one.measured, one.bounds) for one in record.experiments),
+        measured=tuple(
+            Measured(one.times, one.measured, one.bounds if model.demands.censored else None)
+            for one in record.experiments
+        ),
         prior=_prior_draws(model),
         truth=truth,
         options=options,

@@ -177,13 +177,14 @@ def _load(folder: Path) -> Result:
         fingerprint=manifest["fingerprint"],
         originals={path.name: path.read_bytes() for path in sorted((folder / ORIGINALS).glob("*"))},
     )
-    error, scales = summary["model_error"], summary["scales"]
+    error, scales, evidence = summary["model_error"], summary["scales"], summary.get("log_evidence")
     posterior = Posterior(
         **fields,
         method=summary["method"],
         scales=scales and np.array(list(scales.values()), float),
         trace=_trace(read_csv(folder / "beta_trace.csv", []), manifest["trace"]),
         model_error=error and ModelError(error["found"], error["verdict"], tuple(error["blamed"])),
+        log_evidence=evidence and (evidence["value"], evidence["error"]),
         diagnostics=summary["diagnostics"],
         warnings=tuple(summary["warnings"]),
         notes=tuple(summary["notes"]),

@@ -2,13 +2,16 @@
 
 from dataclasses import replace
 from functools import lru_cache
+from typing import Any
 
 import jax
 import numpy as np
 
 from ift.arrays import Floats, Ints
 from ift.data.experiment import Experiment, snapped
+from ift.inference.likelihood import Reading, likelihood_of, reading_size
 from ift.inference.numerics.compiled import Compiled, floats
+from ift.inference.numerics.itemwise import Kernel
 from ift.inference.posterior import Paths, Posterior
 from ift.inference.problem import Problem
 from ift.inference.solver.flow import solve_paths
@@ -19,7 +22,8 @@ from ift.model.model import Model
 # These methods take the residual ẋ − f to be white noise of a size that β sets.
 CARRY_MODEL_ERROR = ("structured", "smc2")
 TOLERATED_FAILURES = 0.01
-BLOCK = 2**15  # points a call: one shape for all data, so that the compilation cache serves them all
+CHAINS = 4
+BLOCK = 2**13  # points a call: one shape for all data, so that the compilation cache serves them all
 
 
 def predict(problem: Problem, posterior: Posterior, seed: int) -> Posterior:
@@ -33,9 +37,23 @@ def predict(problem: Problem, posterior: Posterior, seed: int) -> Posterior:
             paths = _with_forecast(problem, experiment, values, paths, diffusion, rng)
             failed = max(failed, float(np.isnan(paths.states[:, -1]).any(axis=1).mean()))
         observations = draw_observations(problem, experiment, values, paths, rng)
-        predicted.append(Paths(paths.times, paths.states[..., : len(problem.model.states)], observations))
+        replicates, conditional = at_rows(problem, experiment, values, paths, rng)
+        # A filter's states have not seen the later rows, so they are no draws of the posterior.
+        left_out = posterior.paths[index].left_out
+        left_out = conditional if left_out is None and posterior.method != "smc2" else left_out
+        states = paths.states[..., : len(problem.model.states)]
+        predicted.append(Paths(paths.times, states, observations, _single(replicates), _single(left_out)))
 
-    return with_failures_told(replace(posterior, paths=tuple(predicted)), "forecast", failed)
+    # Independent draws are dealt into chains, without which ArviZ gives no R-hat.
+    dealt = posterior.chains == 1 and posterior.method != "nuts" and not len(posterior.values) % CHAINS
+    posterior = replace(posterior, paths=tuple(predicted), chains=CHAINS if dealt else posterior.chains)
+    return with_failures_told(posterior, "forecast", failed)
+
+
+def _single(draws: Floats | None) -> Floats | None:
+    """As precise as they are saved."""
+    with np.errstate(over="ignore"):
+        return None if draws is None else draws.astype(np.float32).astype(float)
 
 
 def with_failures_told(posterior: Posterior, what: str, failed: float) -> Posterior:
@@ -80,9 +98,31 @@ def _with_forecast(
 def draw_observations(
     problem: Problem, experiment: Experiment, values: Floats, paths: Paths, rng: np.random.Generator
 ) -> Floats:
-    draws, count, _ = paths.states.shape
-    model, (_, known, columns, *_) = problem.model, problem.timeline(experiment).readings(paths.times)
-    states = with_totals(model, experiment, paths).reshape(draws * count, -1)
+    readings = problem.timeline(experiment).readings(paths.times)
+    return _drawn(problem.model, readings, with_totals(problem.model, experiment, paths), values, rng)
+
+
+def at_rows(
+    problem: Problem, experiment: Experiment, values: Floats, paths: Paths, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """A new draw of each measurement, and the log density of the real one, given each path."""
+    model, readings = problem.model, problem.timeline(experiment).readings()
+    readings.columns[:, len(model.columns) :] = 0.0  # `with_totals` puts each in its first register
+    places = np.searchsorted(paths.times, experiment.times).clip(max=len(paths.times) - 1)
+    states, missing = with_totals(model, experiment, paths)[:, places], np.isnan(experiment.measured)
+    (scores,) = _pointwise(model)(
+        states.shape[:2], model.from_user(states), values[:, None], readings.packed()
+    )
+    return np.where(missing, np.nan, _drawn(model, readings, states, values, rng)), np.where(
+        missing, np.nan, scores
+    )
+
+
+def _drawn(
+    model: Model, readings: Reading, paths: Floats, values: Floats, rng: np.random.Generator
+) -> Floats:
+    (draws, count, _), (times, known, columns, *_) = paths.shape, readings
+    states = paths.reshape(draws * count, -1)
     observations = np.empty((len(states), len(model.observations)))
     for first in range(0, len(states), BLOCK):
         size = min(BLOCK, len(states) - first)
@@ -90,7 +130,7 @@ def draw_observations(
         draw, at = np.divmod(points, count)
         with np.errstate(all="ignore"):
             z = model.from_user(states.take(points, axis=0))
-            placed = (paths.times[at], z, values.take(draw, axis=0), known[at], columns[at])
+            placed = (times[at], z, values.take(draw, axis=0), known[at], columns[at])
             for index, arguments in enumerate(jax.device_get(_arguments(model)(*placed))):
                 family = model.observations[index].family
                 drawn = family.sample(rng, *(argument[:size] for argument in arguments))
@@ -127,3 +167,12 @@ def _arguments(model: Model) -> Compiled:
         floats(BLOCK),
         *(floats(BLOCK, width) for width in widths),
     )
+
+
+@lru_cache(maxsize=32)
+def _pointwise(model: Model) -> Kernel:
+    def pointwise(z: Any, values: Any, row: Any) -> tuple[Any]:
+        return (likelihood_of(model).pointwise(Reading.unpacked(model, row), z, values),)
+
+    shapes = [(model.size,), (len(model.unknowns),), (reading_size(model),)]
+    return Kernel((model.signature,), pointwise, shapes, len(model.observations), BLOCK)

@@ -9,7 +9,7 @@ from ift.settings.run import GROUPS, KEYS
 from ift.settings.values import unknown
 
 SOURCES = ("model", "model_file", "data")
-FROM_RUNS = ("predict",)  # see finished.py
+FROM_RUNS = ("predict", "compare")  # see finished.py
 FOLDERS = ("hydra.run.dir", "hydra.sweep.dir")  # Hydra's names for `out`
 _SHORT = {
     "-h": "--help",

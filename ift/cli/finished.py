@@ -16,9 +16,21 @@ def wanted(arguments: Arguments) -> bool:
 
 
 def run(arguments: Arguments) -> Outcome:
+    if "compare" in arguments.values:
+        return _compare(arguments)
     if arguments.flags or arguments.hydra:
         raise InputError("predict= takes no flags. To try several regimens, list each as an experiment.")
     _predict({key: unquoted(text) for key, text in arguments.values.items()}, arguments.out)
+    return Outcome(0)
+
+
+def _compare(arguments: Arguments) -> Outcome:
+    if arguments.flags or arguments.hydra or arguments.out or len(arguments.values) > 1:
+        raise InputError("compare= takes only its runs, as in compare=first,second.")
+
+    from ift.comparing import compare, comparison_text
+
+    print(comparison_text(compare([unquoted(one) for one in arguments.values["compare"].split(",")])))
     return Outcome(0)
 
 

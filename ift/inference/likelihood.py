@@ -40,6 +40,11 @@ def _widths(model: Model) -> list[int]:
     return [model.known_size, columns, len(model.observations), len(model.demands.censored)]
 
 
+def measured_part(model: Model) -> slice:
+    """Of a packed reading."""
+    return slice(*(1 + np.cumsum(_widths(model))[1:3]).tolist())
+
+
 def reading_size(model: Model) -> int:
     return 1 + sum(_widths(model))
 

@@ -15,6 +15,9 @@ class Paths:
     times: Floats  # (times,)
     states: Floats  # (path draws, times, states)
     observations: Floats | None = None  # (path draws, times, observations) posterior predictive
+    # At the measured rows, (path draws, rows, observations), and NaN where nothing was measured:
+    replicates: Floats | None = None
+    left_out: Floats | None = None  # log densities, by whose inverse the draws are weighted to leave one out
 
 
 @dataclass(frozen=True)
@@ -46,6 +49,7 @@ class Posterior:
     trace: dict[str, Floats] = field(default_factory=dict)  # iteration, beta, objective, and any more
     discrepancy: tuple[Discrepancy, ...] = ()
     model_error: ModelError | None = None
+    log_evidence: tuple[float, float] | None = None  # log p(data), and its error
     diagnostics: dict[str, Any] = field(default_factory=dict)  # plain JSON values
     warnings: tuple[str, ...] = ()  # failed diagnostics, each with what to try; any makes it doubtful
     notes: tuple[str, ...] = ()  # worth knowing, but no reason to doubt the result

@@ -66,6 +66,15 @@ def write_draws(path: Path, inputs: Inputs, posterior: Posterior) -> None:
             )
         times = [measured.times for measured in inputs.measured]
         joined("observed_data", "time", times, names.observations, [m.values for m in inputs.measured])
+        if posterior.paths[0].replicates is not None:
+            parts = [p.replicates for p in posterior.paths]
+            joined("posterior_predictive", "time", times, names.observations, parts, np.float32)
+        if posterior.paths[0].left_out is not None:
+            _write_left_out(
+                joined("log_likelihood", "time", times, [], [p.left_out for p in posterior.paths]),
+                names,
+                posterior,
+            )
         if any(measured.sides.any() for measured in inputs.measured):
             joined("censored_data", "time", times, names.observations, [m.bounds for m in inputs.measured])
         if windows := posterior.discrepancy:
@@ -107,6 +116,7 @@ def _write_joined(
     clocks: list[Floats],
     variables: list[str],
     parts: list,
+    kind: type = float,
 ) -> Any:
     """Experiments have clocks of their own, so they lie end to end along one dimension."""
     drawn = {"chain": [0], "draw": np.arange(len(parts[0]))} if parts[0].ndim == 3 else {}
@@ -118,9 +128,30 @@ def _write_joined(
         group.create_variable("experiment", (along,), dtype=h5py.string_dtype(), data=labels)
         group.attrs["coordinates"] = "experiment"
     for index, variable in enumerate(variables):
-        values = np.concatenate([part[..., index] for part in parts], axis=-1)
+        values: Floats = np.concatenate([part[..., index] for part in parts], axis=-1).astype(kind)
         group.create_variable(variable, (*drawn, along), data=values[None] if drawn else values)
     return group
+
+
+def _write_left_out(group: Any, names: Names, posterior: Posterior) -> None:
+    """ArviZ would count a gap as a measurement, so a column that has gaps gets a dimension of its own."""
+    scores = np.concatenate([np.asarray(p.left_out, np.float32) for p in posterior.paths], axis=1)
+    for name, own in zip(names.observations, np.moveaxis(scores, 2, 0), strict=True):
+        if not (rows := np.flatnonzero(~np.isnan(own).all(axis=0))).size:
+            continue
+        if (along := "time" if len(rows) == own.shape[1] else f"{name} row") != "time":
+            _coordinate(group, along, rows.tolist())
+        group.create_variable(name, ("chain", "draw", along), data=own[None, :, rows])
+
+
+def _read_left_out(group: Any, variables: list[str]) -> list[Floats]:
+    scores = np.full((len(group["draw"]), len(group["time"]), len(variables)), np.nan)
+    for index, name in enumerate(variables):
+        if name in group:
+            scores[:, group[f"{name} row"][...] if f"{name} row" in group else slice(None), index] = group[
+                name
+            ][0]
+    return np.split(scores, np.cumsum(json.loads(group.attrs["lengths"]))[:-1], axis=1)
 
 
 def _group(file: Any, name: str, **coordinates: Any) -> Any:
@@ -156,6 +187,12 @@ def read_draws(path: Path, description: Description) -> tuple[dict[str, Any], tu
         if "predictions" in file:
             predicted = _read_joined(file["predictions"], "time", names.observations)
             paths = [Paths(p.times, p.states, drawn) for p, (_, drawn) in zip(paths, predicted, strict=True)]
+        if "posterior_predictive" in file:
+            again = _read_joined(file["posterior_predictive"], "time", names.observations)
+            paths = [replace(p, replicates=drawn) for p, (_, drawn) in zip(paths, again, strict=True)]
+        if "log_likelihood" in file:
+            scores = _read_left_out(file["log_likelihood"], names.observations)
+            paths = [replace(p, left_out=own) for p, own in zip(paths, scores, strict=True)]
         windows = []
         if "discrepancy" in file:
             parts = _read_joined(file["discrepancy"], "start", names.states)
@@ -183,6 +220,6 @@ def read_draws(path: Path, description: Description) -> tuple[dict[str, Any], tu
 def _read_joined(group: Any, along: str, variables: list[str]) -> list[tuple[Floats, Floats]]:
     cuts = np.cumsum(json.loads(group.attrs["lengths"]))[:-1]
     values = np.stack(
-        [group[name][0] if "draw" in group else group[name][...] for name in variables], axis=-1
+        [group[name][0] if "draw" in group else group[name][...] for name in variables], axis=-1, dtype=float
     )
     return list(zip(np.split(group[along][...], cuts), np.split(values, cuts, axis=-2), strict=True))

@@ -22,6 +22,7 @@ def summarise(description: Description, posterior: Posterior) -> dict[str, Any]:
         numbers = (statistic[experiment, column] for statistic in found)
         sections[unknown.kind][key] = dict(zip(Spread._fields, numbers, strict=True))
     error, beta, states = posterior.model_error, posterior.beta, description.state_names
+    evidence = posterior.log_evidence
     # A solved ODE is the limit β = inf.
     each = np.full((1, 1), np.inf) if beta is None else beta.reshape(len(beta), -1)
     return plain(
@@ -39,6 +40,7 @@ def summarise(description: Description, posterior: Posterior) -> dict[str, Any]:
             else None,
             "scales": None if posterior.scales is None else dict(zip(states, posterior.scales, strict=True)),
             "model_error": error and {"found": error.found, "verdict": error.verdict, "blamed": error.blamed},
+            "log_evidence": evidence and {"value": evidence[0], "error": evidence[1]},
             "diagnostics": posterior.diagnostics,
         }
     )

@@ -108,7 +108,7 @@ def test_workbooks_that_need_a_decision(read, tmp_path):
         ("t;y\n0;7\n1;1.234\n", "decimal", "comma", (1, 1234)),
         ("t,y\n03/04/2020,7\n03/05/2020,8\n", "dates", "day_first", (30, 8)),
         ("t,y\n03/04/2020,7\n03/05/2020,8\n", "dates", "month_first", (1, 8)),
-        ("t,y\n0,7\n1,8\n2,<0.5\n", "missing", ["<0.5"], (1, 8)),
+        ("t,y\n0,7\n1,8\n2,lost\n", "missing", ["lost"], (1, 8)),
     ],
 )
 def test_an_ambiguous_file_names_the_setting_that_settles_it(read, content, key, setting, last_row):
@@ -195,7 +195,7 @@ def test_experiments_with_doses_inputs_and_covariates(read):
     two, ten = read(content, T=2, forecast=1, **ONE, **changes)
     assert (two.label, two.start, ten.label, ten.start) == ("2", 0, "10", 5)
     assert (two.times.tolist(), two.measured[:, 0].tolist()) == ([1, 1, 2], [3, 4, 5])
-    assert (two.dose_times.tolist(), two.dose_amounts.tolist()) == ([1, 3], [[15], [20]])
+    assert (two.dosing.times.tolist(), two.dosing.amounts.tolist()) == ([1, 3], [[15], [20]])
     assert ten.known(np.array([6.0])).tolist() == [[70, 1]]
 
 

@@ -178,6 +178,8 @@ def test_censored_cells(read):
     (run,) = read(*rows, **PAIR, data_format={"limits": {"parent": 0.2}}).experiments
     assert run.measured.tolist() == [[0.5, 4], [0.5, 5], [100, 6], [0.2, 3]]
     np.testing.assert_equal(run.bounds[:, 1], [-np.inf, -np.inf, np.inf, np.nan])
+    (run,) = read(rows[0], "0,9,1", "1,<0.5,2", **PAIR, data_format={"missing": ["<0.5"]}).experiments
+    assert np.isnan(run.measured[1, 0])
 
 
 @pytest.mark.parametrize(

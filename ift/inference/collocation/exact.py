@@ -28,10 +28,10 @@ NEGLIGIBLE = 0.1  # a first look, which adds its own noise to the error, settles
 MOST_BENDS = 25
 
 
-def laplace_error(
+def laplace_errors(
     mesh: Mesh, prior: StartPrior, modes: Point, partition: bool, rng: np.random.Generator
-) -> float:
-    """`modes` are the likeliest paths of some draws. inf if the weights could not be found for most."""
+) -> dict[str, float]:
+    """`modes` are the likeliest paths of some draws."""
 
     def errors(groups: int, pairs: int) -> Floats:
         noise = rng.standard_normal((pairs * groups, *mesh.path_shape))
@@ -41,15 +41,25 @@ def laplace_error(
                 np.concatenate([noise, -noise])
             )
             weights = np.nan_to_num(weights, nan=-np.inf, neginf=-np.inf).reshape(2 * pairs, 1, groups, -1)
-            return (np.logaddexp.reduce(weights).sum(axis=-1),)
+            return ((np.logaddexp.reduce(weights) - np.log(2 * pairs)).sum(axis=-1),)
 
         return map_batches(estimate, len(modes.path), 1)[0]
 
     if len(modes.path) < 2:
-        return np.inf
-    if (glance := float(errors(*GLANCE).std())) < NEGLIGIBLE:
-        return glance
-    return shared_spread(errors(*MEASURE))
+        return {"laplace_error": np.inf}
+    if (glance := errors(*GLANCE)).std() < NEGLIGIBLE:
+        return {"laplace_error": float(glance.std()), "laplace_offset": float(glance.mean())}
+    return summarised(errors(*MEASURE))
+
+
+def summarised(estimates: Floats) -> dict[str, float]:
+    """How the error varies, which moves the posterior; and its mean, which moves only the evidence."""
+    sound = estimates[np.isfinite(estimates).all(axis=1)]
+    means = np.logaddexp.reduce(sound, axis=1) - np.log(sound.shape[1])
+    return {
+        "laplace_error": shared_spread(estimates),
+        "laplace_offset": float(means.mean()) if len(sound) else np.nan,
+    }
 
 
 def shared_spread(estimates: Floats) -> float:

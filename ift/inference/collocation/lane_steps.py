@@ -22,7 +22,7 @@ class LaneStepper:
     def __init__(self, mesh: Mesh, prior: StartPrior, experiment: int) -> None:
         self.kernels, self.prior = (
             riccati_kernels(mesh.problem.model, mesh.element),
-            np.stack(prior.of(experiment)),
+            np.stack(prior.of(experiment)[:4]),
         )
         origin, count = mesh.first[experiment], len(mesh.knots[experiment])
         self.elements = slice(origin, origin + count)

@@ -18,13 +18,16 @@ class StartPrior(NamedTuple):
     centre: Floats  # (experiments, states); the next two are zero where a state is not free
     slope: Floats
     curvature: Floats
+    log_constant: float = 0.0  # the prior's log density at the centres, and ½ log 2π for each free state
 
     @classmethod
     def none(cls, states: int) -> "StartPrior":
-        return cls(np.zeros(states, bool), *np.zeros((3, 1, states)))
+        zero = np.zeros((1, states))
+        return cls(np.zeros(states, bool), zero, zero, zero)
 
     def of(self, experiment: int) -> "StartPrior":
-        return StartPrior(self.free, *(part[experiment % len(part)] for part in self[1:]))
+        centre, slope, curvature = (part[experiment % len(part)] for part in self[1:4])
+        return StartPrior(self.free, centre, slope, curvature)
 
     def energy(self, start: Floats) -> Floats:
         gap = start - self.centre
@@ -76,9 +79,11 @@ def banded_step(mesh: Mesh, prior: StartPrior, point: Point, rng: np.random.Gene
     )
 
 
-def draw_deviation(mesh: Mesh, mode: Point, prior: StartPrior, rng: np.random.Generator) -> Floats:
-    """A draw of each path, less the likeliest one; NaN where there is no Gaussian around it."""
+def draw_deviation(
+    mesh: Mesh, mode: Point, prior: StartPrior, rng: np.random.Generator
+) -> tuple[Floats, BandedCholesky]:
+    """A draw of each path, less the likeliest one, or NaN if there is no Gaussian; and its precision."""
     cholesky = BandedCholesky(inner_system(mesh, mode, prior).flat()[1])
     noise = without_fixed(mesh, rng.standard_normal(mode.path.shape), prior).reshape(len(mode.path), -1)
     noise[cholesky.failed] = np.nan
-    return cholesky.colour(noise).reshape(mode.path.shape)
+    return cholesky.colour(noise).reshape(mode.path.shape), cholesky

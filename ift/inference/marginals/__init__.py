@@ -15,6 +15,7 @@ class Realisation(NamedTuple):
     values: Floats  # (draws, experiments, unknowns)
     paths: list[Floats]  # for each experiment, (chosen draws, times, states); NaN where a solve failed
     discrepancy: tuple[Discrepancy, ...] = ()
+    left_out: list[Floats] | None = None  # as in `Paths`, if the path can be integrated out of them
 
 
 class Marginal(Target, Protocol):

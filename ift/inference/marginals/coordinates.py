@@ -70,7 +70,8 @@ class Coordinates:
         """The values, the first knots, and the log prior as the terms of `Scores`."""
         u = self.unconstrained(x)
         values, start, log_prior = unknown_kernels(self.model).plain(u.shape[:2], u, self.problem.start_known)
-        shared = log_prior[:, 0, : self.model.shared].sum(axis=1) - (x[:, self.betas] ** 2).sum(axis=1) / 2
+        of_beta = -(x[:, self.betas] ** 2 + np.log(2 * np.pi)).sum(axis=1) / 2
+        shared = log_prior[:, 0, : self.model.shared].sum(axis=1) + of_beta
         return values, start, np.column_stack([shared, log_prior[:, :, self.own].sum(axis=2)])
 
     def nudges(self, sizes: Floats) -> Floats:

@@ -1,8 +1,8 @@
 """The peaks of a marginal over several experiments, once each one's own unknowns are integrated out.
 
 The joint mode understates the noise and the spreads of priors, by more sd the more experiments there are. In
-standardised coordinates, the density where the own ones are zero is Laplace's integral over them. So that is
-what is climbed.
+standardised coordinates, the density at fixed own ones is close to the integral over them. It is climbed with
+them at ±1, in mirrored pairs, where a small error in their centre or their width changes nothing.
 """
 
 from dataclasses import replace
@@ -18,6 +18,7 @@ from ift.inference.marginals.standardised import Standardised
 from ift.inference.numerics.arrow import Arrow
 from ift.inference.sampling import Gaussian
 from ift.inference.sampling.climb import climb
+from ift.inference.sampling.mirrored import Mirrored
 
 MOST_RECENTRINGS, NEARBY = 4, 2.5  # and the sd within which one table of quadratics serves
 NOISE_DROPS = np.array([-9.0, -6.0, -4.0, -2.0, -1.0, 0.0, 1.0])  # sd; model error takes over from the noise
@@ -63,7 +64,17 @@ def grouped_peaks(
 def _climbed(
     target: Standardised, guess: Gaussian, moving: Bools, uncertain: Bools, progress: Progress
 ) -> Gaussian:
-    return climb(target, guess, moving, uncertain, progress) if moving.any() else guess
+    if not moving.any():
+        return guess
+    start = guess._replace(centre=guess.centre + _typical(target))
+    return _centred(target, climb(Mirrored(target), start, moving, uncertain, progress))
+
+
+def _typical(target: Standardised) -> Floats:
+    """Walsh's signs, whose products cancel over the experiments."""
+    count, groups, own = target.layout
+    parity = np.bitwise_count(np.arange(groups)[:, None] & np.arange(own)) % 2
+    return np.pad(1.0 - 2.0 * parity.ravel(), (count, 0))
 
 
 def _centred(target: Standardised, one: Gaussian) -> Gaussian:
@@ -96,7 +107,11 @@ def _with_beta_slices(target: Standardised, top: Gaussian, noise: Bools, progres
     centres: Floats = np.tile(top.centre, (tabled.sum(), len(drops), 1))
     centres[..., index] = ndtri(middles[tabled])[:, None]
     centres[..., np.flatnonzero(noise)] += drops[:, None] * top.covariance.widths()[: len(noise)][noise]
-    heights = target.score(centres.reshape(-1, len(top.centre))).total.reshape(len(centres), -1)
+    heights = (
+        Mirrored(target)
+        .score(centres.reshape(-1, len(top.centre)) + _typical(target))
+        .total.reshape(len(centres), -1)
+    )
     heights, slices = np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf), []
     for row, height, width in zip(centres, heights, widths[tabled], strict=True):
         covariance = with_width(top.covariance, index, width)
@@ -107,7 +122,7 @@ def _with_beta_slices(target: Standardised, top: Gaussian, noise: Bools, progres
         return top
     if sum(part.log_mass > slices[0].log_mass - LIGHTEST / 2 for part in slices) < 3:
         every = np.ones(len(noise), bool)
-        peak = climb(target, slices[0], every, noise | (np.arange(len(noise)) == index), progress)
+        peak = _climbed(target, slices[0], every, noise | (np.arange(len(noise)) == index), progress)
         slices = [peak, *(part._replace(log_mass=part.log_mass - LIGHTEST / 2) for part in slices)]
     return slices[0]._replace(slices=tuple(slices))
 

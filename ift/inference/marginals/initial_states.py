@@ -31,7 +31,7 @@ def start_prior(problem: Problem, scales: Floats, modes: list[Mode]) -> tuple[St
     widths = np.max([Arrow.from_precision(one.blocks, model.shared).widths() for one in modes], axis=0)
     widths = widths[model.shared :].reshape(len(mode.u), -1)
     free, centre = prior.free.copy(), unknowns.start[0]
-    slope, curvature = np.zeros((2, *centre.shape))
+    (slope, curvature), constant = np.zeros((2, *centre.shape)), 0.0
     for state, unknown in estimated:
         reach = unknowns.start_slope[0, :, :, unknown]
         sd = np.abs(reach[:, state]) * widths[:, unknown - model.shared]
@@ -45,13 +45,14 @@ def start_prior(problem: Problem, scales: Floats, modes: list[Mode]) -> tuple[St
         energy = _prior_energy(
             problem, unknowns.values[0], state, unknown, centre[:, state] + gaps, 1e-4 * sd
         )
-        energy -= energy[0]
+        at_centre, energy = energy[0], energy - energy[0]
         first, second = (energy[1] - energy[2]) / (2 * sd), np.maximum(energy[1] + energy[2], 0) / sd**2
         if np.all(np.abs(energy - first * gaps - second * gaps**2 / 2) < MARGINAL.quadratic_error):
             free[state], sampled[unknown] = True, False
+            constant += float(np.sum(np.log(2 * np.pi) / 2 - at_centre))
             # A prior with a slope and no curvature would pay a loose path without end to wander off.
             slope[:, state], curvature[:, state] = first, np.maximum(second, first**2)
-    return StartPrior(free, centre, slope, curvature), sampled
+    return StartPrior(free, centre, slope, curvature, constant), sampled
 
 
 def _prior_energy(
@@ -64,4 +65,4 @@ def _prior_energy(
     moved[..., unknown] = np.exp(z) if model.states[state].log else z
     u = model.unconstrain(moved, problem.start_known)
     log_prior = unknown_kernels(model).plain(u.shape[1:3], u[0], problem.start_known)[2]
-    return -log_prior[..., unknown] - np.log(np.abs(u[1] - u[2])[..., unknown])
+    return -log_prior[..., unknown] - np.log(np.abs(u[1] - u[2])[..., unknown] / (2 * nudge))

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from ift.arrays import Floats, Ints
-from ift.inference.collocation.exact import laplace_error
+from ift.inference.collocation.exact import laplace_errors
 from ift.inference.collocation.inner import InnerSolution, InnerSolver
 from ift.inference.collocation.kernels import row_kernels
 from ift.inference.collocation.knots import pieces_needed
+from ift.inference.collocation.left_out import knot_covariances, left_out
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.partition import linearised_prior
 from ift.inference.collocation.riccati import LANES
@@ -102,6 +103,7 @@ class LaplaceMarginal:
     def point(self, x: Floats, path: Floats | None = None) -> tuple[Point, Floats]:
         """Where the inner solves start, and the log prior."""
         values, start, log_prior = self.coordinates.constrain(x)
+        log_prior[:, 0] += self.start_prior.log_constant
         if path is None:
             path = predicted(self.anchors, self.coordinates, self.mesh, self.scales, x)
         else:
@@ -251,8 +253,10 @@ class LaplaceMarginal:
         # A path that is close enough for its integral may still hold many nats of residual.
         for _ in range(MARGINAL.polishing_steps if len(modes.path) else 0):
             modes = modes._replace(path=self.solver.step(modes)[0])
-        error = laplace_error(self.mesh, self.start_prior, modes, self.partition, rng)
-        found = {"knots": len(self.mesh), "laplace_error": error}
+        found = {
+            "knots": len(self.mesh),
+            **laplace_errors(self.mesh, self.start_prior, modes, self.partition, rng),
+        }
         if self.coordinates.beta_prior.count and len(modes.path):
             # The search's best rung may be a decade of β away, and have the noise held at a guess.
             _, pull, curvature = on_rows(
@@ -272,21 +276,24 @@ class LaplaceMarginal:
         free, windows = self.start_prior.free, Windows(mesh)
         places = [mesh.locate(index, when) for index, when in enumerate(times)]
         elements, positions = (np.concatenate(part) for part in zip(*places, strict=True))
-        seeds = rng.integers(2**63, size=len(chosen))
+        seeds, on_knots = rng.integers(2**63, size=len(chosen)), mesh.element.collocates
 
         def draw(rows: slice) -> list[Floats]:
             (terms, *_), modes = self.solve(draws.x[chosen[rows]])
             source, pieces = np.random.default_rng(seeds[rows.start]), []
             for first in range(0, len(terms), self.solves_a_batch):
                 point = modes.take(slice(first, first + self.solves_a_batch))
-                deviation = draw_deviation(mesh, point, self.start_prior, source)
+                deviation, cholesky = draw_deviation(mesh, point, self.start_prior, source)
                 z = mesh.evaluate(point.path + deviation, elements, positions)
-                pieces.append((z, windows.mean_residual(point, deviation)))
-            z, residual = map(np.concatenate, zip(*pieces, strict=True))
+                scores = (
+                    left_out(mesh, point, knot_covariances(mesh, cholesky, free)) if on_knots else z[:, :0]
+                )
+                pieces.append((z, windows.mean_residual(point, deviation), scores))
+            z, residual, scores = map(np.concatenate, zip(*pieces, strict=True))
             z[~np.isfinite(terms).all(axis=1)] = np.nan
-            return [z, residual]
+            return [z, residual, scores]
 
-        z, residual = self._in_jobs(draw, len(chosen))
+        z, residual, scores = self._in_jobs(draw, len(chosen))
         paths = np.split(z, np.cumsum([len(when) for when in times])[:-1], axis=1)
         values, starts = self.coordinates.constrain(draws.x)[0], draws.latent.copy()
         drawn = np.stack([path[:, 0] for path in paths], axis=1)
@@ -294,6 +301,6 @@ class LaplaceMarginal:
         columns = np.array([model.states[state].initial_index for state in np.flatnonzero(free)], int)
         values[..., columns] = model.to_user(starts)[..., free]
         cuts = np.cumsum([len(edges) - 1 for edges in windows.edges])[:-1]
-        return Realisation(
-            values, paths, tuple(map(Discrepancy, windows.edges, np.split(residual, cuts, axis=1)))
-        )
+        discrepancy = tuple(map(Discrepancy, windows.edges, np.split(residual, cuts, axis=1)))
+        scored = np.split(scores, np.flatnonzero(np.diff(mesh.rows.experiment)) + 1, axis=1)
+        return Realisation(values, paths, discrepancy, scored if on_knots else None)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ift.arrays import Floats, Ints
-from ift.inference.collocation.exact import MEASURE, shared_spread
+from ift.inference.collocation.exact import MEASURE, summarised
 from ift.inference.marginals import Realisation, movement
 from ift.inference.marginals.anchors import nearest
 from ift.inference.marginals.coordinates import Coordinates
@@ -183,7 +183,7 @@ class PushedMarginal:
         each = zip(*(np.nan_to_num(np.hstack(part)) for part in (pulls, weights)), strict=True)
         return {
             "knots": len(experiment) + len(pulls),
-            "laplace_error": shared_spread(errors),
+            **summarised(errors - len(pulls) * np.log(2 * pairs)),
             "error_correlation": float(np.median([pull_correlation(a, b, experiment) for a, b in each])),
         }
 

@@ -71,8 +71,14 @@ class Gaussian(NamedTuple):
         return self.centre + self.covariance.colour(rng.standard_normal((count, len(self.centre))))
 
 
+class Estimate(NamedTuple):
+    value: float
+    error: float  # its standard error
+
+
 class Draws(NamedTuple):
     x: Floats  # equally weighted
     latent: Floats
     chains: int
     diagnostics: dict[str, Any]
+    log_mass: Estimate | None = None  # of the target

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ift.errors import InferenceError
-from ift.inference.sampling import Draws, Gaussian
+from ift.inference.sampling import Draws, Estimate, Gaussian
+from ift.inference.sampling.bridge import bridged
 from ift.inference.sampling.chains import run_chains
 from ift.inference.sampling.grouped import GroupedProposal
 from ift.inference.sampling.importance import Attempt, importance_sample, shortfall
@@ -18,8 +19,9 @@ def sample(meter: Meter, peaks: list[Gaussian], rng: np.random.Generator) -> Dra
     """If the meter runs out, the draws are the best so far, and their effective size says so."""
     layout, wanted = meter.target.layout, meter.wanted
     if not layout.size:
-        x = np.zeros((2 * wanted, 0))
-        return Draws(x, meter.score(x).latent, 1, {"sampler": "none", "effective_size": 2.0 * wanted})
+        scores = meter.score(x := np.zeros((2 * wanted, 0)))
+        diagnostics = {"sampler": "none", "effective_size": 2.0 * wanted}
+        return Draws(x, scores.latent, 1, diagnostics, Estimate(float(scores.total[0]), 0.0))
     draws, proposal, final = _weighted(meter, GroupedProposal.around(peaks, layout), rng)
     if draws and (final or meter.over):
         return draws
@@ -27,7 +29,10 @@ def sample(meter: Meter, peaks: list[Gaussian], rng: np.random.Generator) -> Dra
     history = np.vstack([peak.draw(rng, count) for peak, count in zip(peaks, counts, strict=True)])
     if draws and len(np.unique(draws.x[:, 0])) > 2 * layout.leading + 2:
         history = draws.x
-    if made := [one for one in (run_chains(Walkers(meter, proposal, history, rng), wanted), draws) if one]:
+    walked = run_chains(walkers := Walkers(meter, proposal, history, rng), wanted)
+    if walked and not meter.progress.expired():
+        walked = walked._replace(log_mass=bridged(meter, walkers.proposal, walked, rng))
+    if made := [one for one in (walked, draws) if one]:
         return min(made, key=lambda one: shortfall(one, wanted))
     raise InferenceError(
         f"the equations could not be followed at the {meter.points} points tried near the best mode. They "

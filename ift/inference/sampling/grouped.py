@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import gammaln
 
 from ift.arrays import Floats
 from ift.inference.sampling import Gaussian, Layout
@@ -42,11 +43,12 @@ class GroupedProposal:
         return np.einsum("gij,ngj->ngi", np.linalg.cholesky(self.covariance), noise)
 
     def own_log_density(self, own: Floats, degrees: float) -> Floats:
-        """(count, groups), less a constant that depends only on `degrees`."""
-        gap = own - self.centre
+        """(count, groups)"""
+        gap, size = own - self.centre, self.layout.own
         distance = (np.einsum("gij,ngj->ngi", np.linalg.inv(self.covariance), gap) * gap).sum(axis=2)
         volume = np.linalg.slogdet(self.covariance)[1][None]
-        return -((degrees + self.layout.own) * np.log1p(distance / degrees) + volume) / 2
+        constant = gammaln((degrees + size) / 2) - gammaln(degrees / 2) - size / 2 * np.log(np.pi * degrees)
+        return constant - ((degrees + size) * np.log1p(distance / degrees) + volume) / 2
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         own = self.centre + self.own_noise(rng, count, self._joint_degrees)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ift.arrays import Floats
-from ift.inference.sampling import Draws, Scores
+from ift.inference.sampling import Draws, Estimate, Scores
 from ift.inference.sampling.grouped import GroupedProposal
 from ift.inference.sampling.meter import Meter
 from ift.inference.sampling.mixture import log_sum
@@ -73,7 +73,7 @@ def _round(
 
 
 def _draws(meter: Meter, last: Round, weights: Floats, count: int, rng: np.random.Generator) -> Draws:
-    chosen = resample(weights, count, rng)
+    chosen = resample(weights, count + -count % 4, rng)  # so that they can be dealt into four chains
     # A stalled solve has a weight, if too low. A failed one has none, so it counts where draws are common.
     total = last.scores.total
     failed = np.isnan(total) | (last.scores.unsure & (total < total[chosen].min() - SAMPLING.abyss))
@@ -87,7 +87,8 @@ def _draws(meter: Meter, last: Round, weights: Floats, count: int, rng: np.rando
         "failed_solves": meter.unsure,
         "failed_share": float(missing.mean() + weights @ last.scores.unsure),
     }
-    return Draws(last.x[chosen], last.scores.latent[chosen], 1, diagnostics)
+    error = float(np.sqrt(max(1 / effective_size(last.weights) - 1 / len(last.x), 0.0)))
+    return Draws(last.x[chosen], last.scores.latent[chosen], 1, diagnostics, Estimate(last.log_mass, error))
 
 
 def shortfall(draws: Draws, wanted: int) -> float:

@@ -21,6 +21,7 @@ from ift.inference.numerics.environment import quiet_numerics
 from ift.inference.posterior import Posterior
 from ift.inference.problem import Problem
 from ift.inference.sampling.importance import shortfall
+from ift.inference.search.scales import RecordScales
 from ift.inference.structured.results import posterior_of
 from ift.inference.structured.routes import by_solver, by_spline
 from ift.settings.basis import Basis
@@ -40,6 +41,7 @@ def fit_structured(
     progress: Progress = silent,
 ) -> Posterior:
     rng, stages = np.random.default_rng(seed), Stages(progress)
+    measured = RecordScales.of(problem).measurements
     problem, notes = without_restated_starts(problem, schedule)
 
     # 1. A search finds the modes, and the path is integrated out: by Laplace's method, or at β = inf by
@@ -71,4 +73,7 @@ def fit_structured(
     posterior = posterior_of(
         survey, marginal, peaks, draws, schedule, guide.effective_size, rng, stages.cut_at
     )
-    return replace(posterior, notes=(*posterior.notes, *notes))
+    if notes:
+        posterior.diagnostics["not_counted"] = measured - RecordScales.of(problem).measurements
+    evidence = posterior.log_evidence if guide.partition else None  # without Z, the prior has no mass of 1
+    return replace(posterior, notes=(*posterior.notes, *notes), log_evidence=evidence)

@@ -1,6 +1,7 @@
 """From draws of the marginal to a posterior in the user's units, with its paths and its verdicts."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def posterior_of(
     )
     count = MARGINAL.fewest_paths if cut_at else int(max(room, 2 * MARGINAL.fewest_paths))
     chosen = np.unique(np.linspace(0, len(draws.x) - 1, count).astype(int))
-    values, paths, discrepancy = marginal.realise(draws, chosen, times, rng)
+    values, paths, discrepancy, left_out = marginal.realise(draws, chosen, times, rng)
     if not (sound := np.all([np.isfinite(z).all(axis=(1, 2)) for z in paths], axis=0)).any():
         raise InferenceError("the equations could not be followed for any draw of the posterior.")
     diagnostics = (
@@ -58,7 +59,10 @@ def posterior_of(
     return Posterior(
         method="structured",
         values=values,
-        paths=tuple(Paths(t, problem.model.to_user(z[sound])) for t, z in zip(times, paths, strict=True)),
+        paths=tuple(
+            Paths(t, problem.model.to_user(z[sound]), left_out=left_out[i][sound] if left_out else None)
+            for i, (t, z) in enumerate(zip(times, paths, strict=True))
+        ),
         path_draws=chosen[sound],
         chains=draws.chains,
         beta=beta if prior.count > 1 else beta[:, 0],
@@ -70,7 +74,16 @@ def posterior_of(
         },
         discrepancy=tuple(Discrepancy(part.edges, part.values[sound]) for part in discrepancy),
         model_error=model_error,
+        log_evidence=None if cut_at else _evidence(draws, diagnostics),
         diagnostics=diagnostics,
         warnings=verdicts.warnings(diagnostics, target, survey.spline),
         notes=verdicts.misfit_notes(0.0 if prior.count or cut_at else survey.misfit),
     )
+
+
+def _evidence(draws: Draws, diagnostics: dict[str, Any]) -> tuple[float, float] | None:
+    """Laplace's offset is known only roughly, from a few paths, so all of it counts as error too."""
+    offset, resolution = diagnostics.get("laplace_offset", 0.0), diagnostics.get("resolution_error", 0.0)
+    if draws.log_mass is None or not math.isfinite(offset + resolution):
+        return None
+    return draws.log_mass.value + offset, math.hypot(draws.log_mass.error, offset, resolution)

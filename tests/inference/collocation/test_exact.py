@@ -5,7 +5,7 @@ from scipy import stats
 
 from ift.data.reader import read_data
 from ift.inference.collocation.element import spline_element
-from ift.inference.collocation.exact import laplace_error
+from ift.inference.collocation.exact import laplace_errors
 from ift.inference.collocation.inner import InnerSolver
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.steps import StartPrior
@@ -47,6 +47,9 @@ def test_the_error_of_laplaces_method_matches_quadrature(observation, density, l
     laplace = solved.log_integral.sum(axis=1)
     z = np.linspace(-7, 7, 4001)
     exact = runs * np.log(np.trapezoid(density(sd[:, None] * z) * stats.norm.pdf(z), z))
-    estimates = [laplace_error(mesh, prior, point._replace(path=solved.path), True, rng) for _ in range(8)]
+    estimates = [
+        laplace_errors(mesh, prior, point._replace(path=solved.path), True, rng)["laplace_error"]
+        for _ in range(8)
+    ]
     assert np.std(exact - laplace) > 0.5
     assert least < np.mean(estimates) / np.std(exact - laplace) < 1.4

@@ -1,6 +1,7 @@
 """The marginal that solves the equations under pushes, against the Kalman filter."""
 
 import numpy as np
+import pytest
 
 from tests.inference.problems import SPRING, assert_matches, fit, simulated, spring_smoother
 
@@ -14,6 +15,9 @@ def test_a_shaken_spring_with_an_event_that_changes_nothing():
         np.array, zip(*(spring_smoother(run, *np.exp(x), 50) for x in logs), strict=True)
     )
     weights = np.exp(evidence - ((logs - [0, -1]) ** 2).sum(axis=1) / 2)
+    assert posterior.log_evidence[0] == pytest.approx(
+        np.log(weights.sum() * 0.05 * 0.225 / (2 * np.pi)), abs=0.2
+    )
     assert_matches(np.log(posterior.values[:, 0, :2]), logs, weights)
 
     (paths,), weights = posterior.paths, weights / weights.sum()

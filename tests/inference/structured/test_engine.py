@@ -198,6 +198,13 @@ def test_a_hierarchy_with_a_funnel_matches_its_closed_form(runs, sampler, monkey
     points = np.array(list(itertools.product(np.linspace(-3, 5, 200), np.linspace(0.005, 4, 400))))
     scores = stats.norm.logpdf(slopes, points[:, :1], np.sqrt(points[:, 1:] ** 2 + 1 / 5)).sum(axis=1)
     weights = np.exp(scores + stats.norm.logpdf(points, 0, [2, 1]).sum(axis=1))
+    # What the slopes leave unexplained, and the Jacobian from a slope to the data.
+    rest = sum(
+        stats.norm.logpdf(run.measured[:, 0] - slope * run.times).sum() + np.log(2 * np.pi / 5) / 2
+        for run, slope in zip(problem.experiments, slopes, strict=True)
+    )
+    value, error = posterior.log_evidence
+    assert abs(value - rest - np.log(2 * weights.sum() * 8 / 199 * 3.995 / 399)) < 4 * error < 0.4
     assert not posterior.warnings and posterior.diagnostics["sampler"] == sampler
     assert_matches(posterior.values[:, 0, :2], points, weights)
 

@@ -1,0 +1,125 @@
+"""`ift.compare`: which of several runs on the same data has the better model."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ift.arrays import Floats
+from ift.errors import InputError
+from ift.inference.posterior import PREDICTION
+from ift.report.text import aligned, paragraph
+from ift.result import Result, load_run
+
+Run = Result | str | os.PathLike[str]
+WORST_K = 0.7  # beyond it, weights cannot leave that measurement out (Vehtari, Gelman and Gabry, 2017)
+_FORMATS = {"probability": ".3f", "unreliable": ".0f", "status": ""}
+
+
+def compare(runs: Iterable[Run] | Mapping[str, Run]) -> pd.DataFrame:
+    """A row for each result or run directory, the best first. A dict gives the rows their names.
+
+    `log_evidence` has its `error`, and gives each model's `probability` if they were equally likely before.
+    `loo` sums the log density of each measurement given all the others. `loo_gap` is how far it lies below
+    the best, with its standard error, and `unreliable` counts the measurements whose terms are in doubt.
+    What a run cannot give is NaN. Raises InputError unless all were fitted to the same measurements.
+    """
+    results = _named(runs)
+    _check_same_data(results)
+    evidence = np.array([one.posterior.log_evidence or (np.nan, np.nan) for one in results.values()])
+    chances = np.exp(evidence[:, 0] - np.nanmax(evidence[:, 0], initial=-np.inf))
+    terms, unreliable = map(np.array, zip(*map(_left_out, results.values()), strict=True))
+    gaps = terms[np.nan_to_num(terms.sum(axis=1), nan=-np.inf).argmax()] - terms
+    table = {
+        "log_evidence": evidence[:, 0],
+        "error": evidence[:, 1],
+        "probability": chances / (np.nansum(chances) or np.nan),
+        "loo": terms.sum(axis=1),
+        "loo_gap": gaps.sum(axis=1),
+        "loo_gap_error": gaps.std(axis=1) * np.sqrt(gaps.shape[1]),
+        "unreliable": unreliable,
+        "status": [one.status for one in results.values()],
+    }
+    return pd.DataFrame(table, list(results)).sort_values(["log_evidence", "loo"], ascending=False)
+
+
+def comparison_text(table: pd.DataFrame) -> str:
+    def cell(column: str, value: Any) -> str:
+        return "" if pd.isna(value) else format(value, _FORMATS.get(column, ".2f"))
+
+    rows = [[str(name), *(cell(*pair) for pair in row.items())] for name, row in table.iterrows()]
+    advice = (
+        "A gap of 3 in log evidence is odds of 20 to 1; it depends on the widths of the priors. A loo_gap "
+        "under twice its error is no clear gap in prediction."
+    )
+    return f"{aligned([['', *table.columns], *rows])}\n\n{paragraph(advice)}"
+
+
+def _named(runs: Iterable[Run] | Mapping[str, Run]) -> dict[str, Result]:
+    listed = [runs] if isinstance(runs, Result | str | os.PathLike) else runs
+    results: dict[str, Result] = {}
+    for name, run in listed.items() if isinstance(listed, Mapping) else ((None, run) for run in listed):
+        result = run if isinstance(run, Result) else load_run(run)
+        name = str(name or result.folder or result.inputs.description.name)
+        if result.posterior.method == PREDICTION:
+            raise InputError(f"compare: {name} is a prediction, not a fit.")
+        results[f"{name} ({len(results) + 1})" if name in results else name] = result
+    if len(results) < 2:
+        raise InputError("compare needs two runs or more.")
+    return results
+
+
+def _cells(result: Result) -> tuple[pd.DataFrame, np.ndarray]:
+    """The measurements, in an order that no model changes; and each one's place in the run's own."""
+    description, parts = result.inputs.description, []
+    columns = [one.column for one in description.observations]
+    for one in result.inputs.measured:
+        bounds = np.full(one.values.shape, np.nan) if one.bounds is None else one.bounds
+        since = np.repeat(one.times - one.times[0], len(columns))
+        cells = {"column": columns * len(one.times), "value": one.values.ravel(), "bound": bounds.ravel()}
+        parts.append(pd.DataFrame(cells | {"time": since.astype(np.float32)}))
+    table = (
+        pd.concat(parts, ignore_index=True)
+        .dropna(subset="value")
+        .sort_values(["column", "value", "bound", "time"])
+    )
+    return table.reset_index(drop=True), table.index.to_numpy()
+
+
+def _check_same_data(results: Mapping[str, Result]) -> None:
+    (first, reference), *others = results.items()
+    cells = _cells(reference)[0]
+    for name, result in others:
+        if not (own := _cells(result)[0]).equals(cells):
+            counts = f"{len(cells):,} and {len(own):,} measurements"
+            raise InputError(
+                f"compare: {first} and {name} were fitted to different data "
+                f"({counts if len(own) != len(cells) else 'other values, times or columns'})."
+            )
+        if len({one.posterior.diagnostics.get("not_counted", 0) for one in (reference, result)}) > 1:
+            raise InputError(
+                f"compare: one of {first} and {name} left out measurements that only restate the initial "
+                "state. Empty those cells, and fit again."
+            )
+
+
+def _left_out(result: Result) -> tuple[Floats, float]:
+    """Each measurement's log density given the others, by Pareto-smoothed weights; and how many fail."""
+    from arviz_stats.base import array_stats
+    from scipy.special import logsumexp
+
+    places, parts = _cells(result)[1], [p.left_out for p in result.posterior.paths if p.left_out is not None]
+    if not parts:
+        return np.full(len(places), np.nan), np.nan
+    scores = np.concatenate(
+        [np.reshape(part, (len(result.posterior.path_draws), -1)) for part in parts], axis=1
+    )
+    scores = np.where(np.isnan(scores).all(axis=0), 0.0, scores)[:, places].T
+    scores = scores[:, np.isfinite(scores).all(axis=0)]
+    terms, varied = scores.mean(axis=1), np.ptp(scores, axis=1) > 1e-4
+    # It negates what it is given. Copies of a draw would make ties in the tail, which it cannot fit.
+    log_weights, shapes = array_stats.psislw(scores[varied] + 1e-9 * np.arange(scores.shape[1]), axis=-1)
+    terms[varied] = logsumexp(scores[varied] + log_weights, axis=1)
+    return terms, float(np.sum(shapes > WORST_K))
