@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from experiments.figures.parameters import ENGINES
+from experiments.figures.parameters import ENGINES, WITH_LINEAR
 from experiments.figures.runs import Run, Runs, finished
 from experiments.figures.states import duffing_runs, path_table
 from experiments.figures.style import SYMBOLS
@@ -56,9 +56,9 @@ def against(result: Result | None, reference: Result | None) -> Measures:
 
 def _claims(runs: Runs) -> Iterator[tuple[str, Run, Measures]]:
     nuts = {run.value("T"): run.result for run in runs.of("length", "nuts")}
-    for run in runs.of("beta", *ENGINES):
+    for run in runs.of("beta", *WITH_LINEAR):
         yield "The posterior approaches that of NUTS as β rises", run, against(run.result, nuts[50])
-    for run in runs.of("length", *ENGINES, beta=1e5):
+    for run in runs.of("length", *WITH_LINEAR, beta=1e5):
         yield "It agrees with NUTS as T grows", run, against(run.result, nuts[run.value("T")])
     for run in runs.of("error", *ENGINES, "nuts"):
         claim = "With model error β falls and the intervals widen, while NUTS stays confident"

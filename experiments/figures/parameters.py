@@ -10,15 +10,16 @@ from experiments.figures.runs import Run, Runs, finished
 from experiments.figures.style import Drawn
 
 ENGINES = ("meanfield", "structured")
+WITH_LINEAR = ("meanfield", "linear", "structured")
 
 
 def against_beta_with_nuts(runs: Runs) -> Drawn:
-    chosen = runs.of("beta", *ENGINES) + runs.of("length", "nuts", T=50)
+    chosen = runs.of("beta", *WITH_LINEAR) + runs.of("length", "nuts", T=50)
     return _draw("Parameters against β, with NUTS (T = 50 s)", chosen, "beta")
 
 
 def against_length_with_nuts(runs: Runs) -> Drawn:
-    chosen = runs.of("length", *ENGINES, "nuts", beta=1e5)
+    chosen = runs.of("length", *WITH_LINEAR, "nuts", beta=1e5)
     return _draw("Parameters against T, with NUTS (β = 10⁵)", chosen, "T")
 
 
@@ -54,7 +55,13 @@ def _draw(title: str, runs: list[Run], key: str) -> Drawn:
     table, figure = parameter_table(runs, key), style.new_figure(6.6)
     values = sorted({run.value(key) for run in runs if key in run.point})
     methods = list(dict.fromkeys(run.method for run in runs if key in run.point))
-    offsets = dict(zip(methods, 0.22 * (np.arange(len(methods)) - (len(methods) - 1) / 2), strict=True))
+    offsets = dict(
+        zip(
+            methods,
+            0.66 / max(len(methods), 3) * (np.arange(len(methods)) - (len(methods) - 1) / 2),
+            strict=True,
+        )
+    )
     panels = figure.subplots(len(style.LOTKA_PARAMETERS), 2, sharex=True, width_ratios=(2, 1))
     for (left, right), (name, label) in zip(panels, style.LOTKA_PARAMETERS.items(), strict=True):
         rows = table[table["parameter"] == name]

@@ -18,6 +18,7 @@ from experiments.figures.sweeps import PARTICLES
 WIDTH = 7.2  # inches: the text width of a two-column page
 METHODS = {  # label, colour (Okabe and Ito's palette) and marker
     "meanfield": ("Paper's algorithm", "#d55e00", "o"),
+    "linear": ("Linear guides", "#882255", "X"),
     "structured": ("Structured", "#0072b2", "s"),
     "nuts": ("NUTS", "#009e73", "D"),
     "smc2": ("SMC²", "#e69f00", "^"),

@@ -12,6 +12,7 @@ PARTICLES = {"smoke": (50, 50), "default": (400, 800), "paper": (500, 1000)}
 SMOKE_VALUES = {"beta": ("1e4", "1e5"), "T": ("20", "50"), "truth.alpha": ("0", "0.005")}
 SMOKE_SETTINGS = {
     "meanfield": ("guide.steps=100000",),
+    "linear": ("guide.steps=100000",),
     "nuts": ("baseline.warmup=200", "baseline.draws=500"),
     "structured": ("guide.effective_size=200",),
 }
@@ -25,12 +26,14 @@ NAMES = (
     "length_structured",
     "length_nuts",
     "length_meanfield",
+    "length_linear",
     "error_structured",
     "duffing_structured",
     "beta_structured",
     "error_nuts",
     "error_meanfield",
     "beta_meanfield",
+    "beta_linear",
     "duffing_meanfield",
     "duffing_bpinn",
 )

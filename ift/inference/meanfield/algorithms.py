@@ -15,6 +15,7 @@ from ift.inference.meanfield import objectives
 from ift.inference.meanfield.guides import Guides, PathGuide, softplus
 from ift.inference.meanfield.noise import PathNoise, StepNoise, look_up, look_up_nodes
 from ift.inference.meanfield.tables import Array, Table, take
+from ift.inference.meanfield.vector import by_experiment
 from ift.inference.numerics.compiled import OWN_PRODUCTS, known_options
 from ift.model.model import Model
 from ift.settings.meanfield import Adam
@@ -30,6 +31,7 @@ class Ascent(NamedTuple):
 class State(NamedTuple):
     posterior: Ascent  # of Guides
     auxiliary: Ascent | None  # of a PathGuide, one for each draw of λ in a step; None for B-PINN
+    slope: Array | None  # of w in λ, in the linear family; it is set between blocks of steps
 
 
 class Plan(NamedTuple):
@@ -106,16 +108,29 @@ def posterior_step(
         def one(followed: Ascent | None, draw: StepNoise) -> tuple[Array, Array]:
             if followed is None:
                 assert target.coefficient_sd is not None
-                return objectives.bpinn_objective(model, tables, guides, beta, target.coefficient_sd, draw)
+                return objectives.bpinn_objective(
+                    model, tables, guides, state.slope, beta, target.coefficient_sd, draw
+                )
             return objectives.posterior_objective(
-                model, tables, guides, followed.parameters, beta, plan.partition_weight, draw
+                model, tables, guides, state.slope, followed.parameters, beta, plan.partition_weight, draw
             )
 
         values, misfits = jax.vmap(one)(auxiliary, noise)
         return jnp.mean(values), jnp.mean(misfits)
 
     posterior, scores = ascend(objective, state.posterior, plan.learning_rate)
-    return State(posterior, auxiliary), scores
+    moved = by_experiment(model, len(tables.span), posterior.parameters.unknowns.mean - current.unknowns.mean)
+    return _carried_along(State(posterior, auxiliary, state.slope), moved), scores
+
+
+def _carried_along(state: State, moved: Array) -> State:
+    """With a slope, both paths go along with the mean of λ, as its gradient took them to."""
+    (guides, adam), auxiliary, slope = state
+    if auxiliary is not None:
+        auxiliary = Ascent(
+            jax.vmap(lambda one: one.given(slope, moved))(auxiliary.parameters), auxiliary.adam
+        )
+    return State(Ascent(guides._replace(path=guides.path.given(slope, moved)), adam), auxiliary, slope)
 
 
 @cache

@@ -10,7 +10,7 @@ from ift.inference.meanfield.driver import History
 from ift.inference.meanfield.guides import PathGuide, UnknownsGuide
 from ift.inference.meanfield.hamiltonian import scaled_start
 from ift.inference.meanfield.tables import Array, Table, points_at, take
-from ift.inference.meanfield.vector import values_at
+from ift.inference.meanfield.vector import positions, values_at
 from ift.inference.posterior import Paths
 from ift.inference.problem import Problem
 from ift.model.model import Model
@@ -32,9 +32,13 @@ def to_values(problem: Problem, vectors: Floats) -> Floats:
     return np.asarray(values_at(problem.model, problem.start_known, vectors))
 
 
-def draw_values(problem: Problem, guide: UnknownsGuide, count: int, rng: np.random.Generator) -> Floats:
-    noise = rng.standard_normal((count, len(guide.mean)))
-    return to_values(problem, guide.mean + noise @ guide.factor(problem.model).T)
+def draw_values(
+    problem: Problem, guide: UnknownsGuide, count: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Values, and their unconstrained offsets from the guide's mean: each (count, experiments, unknowns)."""
+    offsets = rng.standard_normal((count, len(guide.mean))) @ guide.factor(problem.model).T
+    where = positions(problem.model, len(problem.experiments))
+    return to_values(problem, guide.mean + offsets), offsets[:, where]
 
 
 def path_draw_count(problem: Problem) -> int:
@@ -43,7 +47,14 @@ def path_draw_count(problem: Problem) -> int:
 
 
 def draw_paths(
-    problem: Problem, basis: Basis, tables: Table, guide: PathGuide, values: Floats, rng: np.random.Generator
+    problem: Problem,
+    basis: Basis,
+    tables: Table,
+    guide: PathGuide,
+    values: Floats,
+    rng: np.random.Generator,
+    slope: Floats | None = None,
+    offsets: Floats | None = None,
 ) -> tuple[Paths, ...]:
     """One path in each experiment for each row of `values`."""
     paths = []
@@ -53,6 +64,8 @@ def draw_paths(
         initial, start = map(np.asarray, _starts(problem.model, table, values[:, index]))
         noise = rng.standard_normal((len(values), *guide.mean[index].shape))
         free = guide.mean[index] + np.logaddexp(0.0, guide.raw_sd[index]) * noise
+        if slope is not None and offsets is not None:
+            free += np.tensordot(offsets[: len(values), index], slope[index], 1)
         coefficients = np.concatenate([start[:, :, None], free], axis=2)
         scaled = np.tensordot(coefficients, points.values, (2, 1)).transpose(0, 2, 1)
         states = table.origin + table.scales * scaled + points.dosed

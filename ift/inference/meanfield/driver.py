@@ -13,6 +13,7 @@ from ift.errors import InferenceError
 from ift.inference.hooks import Checkpoints, Progress
 from ift.inference.meanfield.algorithms import Plan, State, Target, fused, learning_rates, posterior_block
 from ift.inference.meanfield.guides import Guides
+from ift.inference.meanfield.linearised import slope_of
 from ift.inference.meanfield.noise import StepNoise, step_noise
 from ift.inference.meanfield.start import DEFAULT_START_BETA
 from ift.inference.meanfield.tables import Table
@@ -22,10 +23,12 @@ from ift.settings.meanfield import Adam, MeanField
 BLOCK_STEPS = 500
 BLOCK_NUMBERS = 2_000_000  # about the most random numbers held at once
 TRACE_POINTS = 400
+LINEARISATIONS = 20  # in a run of the linear family: its slope changes only as fast as the path does
+LED_SHARE = 0.5  # of the Z term's warm-up, by when the posterior's path has reached the data
 SECONDS_BETWEEN_CHECKPOINTS = 2.0
 ANNEALING_SHARE = 0.5  # of the steps; the rest are taken at the final β
 REMEDY = (
-    "Try another beta or basis, guide.start=fit, guide.partition_at=mean, a smaller "
+    "Try another beta or basis, guide.start=fit, guide.family=linear, a smaller "
     "optimizer.learning_rate, `log: true` for states that must stay positive, or guide=structured."
 )
 
@@ -94,8 +97,8 @@ def stage_name(partition: bool) -> str:
 
 def optimise(
     run: Optimisation, state: State, progress: Progress, checkpoints: Checkpoints | None
-) -> tuple[Guides, History]:
-    """The fitted guides, and how they got there. The history ends early if the run was cut short."""
+) -> tuple[Guides, Floats | None, History]:
+    """The fitted guides, their slope, and their history, which ends early if the run was cut short."""
     stage = stage_name(state.auxiliary is not None)
     average = state.posterior.parameters
     rows: list[History] = []
@@ -103,13 +106,14 @@ def optimise(
         fingerprint = _fingerprint(run, state)
         (state, average), rows = _restore(checkpoints, fingerprint, (state, average))
     done = int(rows[-1].iteration) if rows else 0
-    traced_every = run.block_steps * max(1, run.steps // (TRACE_POINTS * run.block_steps))
+    traced_every = _whole_blocks(run, TRACE_POINTS)
     if done % traced_every and done < run.steps:
         rows.pop()  # the row of a cut, which an unbroken run does not have
     tables, saved_at = jax.device_put(run.tables), time.monotonic()
     noise = run.noise(done, state)
     while done < run.steps:
         plan, count = run.plan(done), min(run.block_steps, run.steps - done)
+        state = _prepared(run, state, done, plan.beta[0])
         result = fused(posterior_block)(run.target, tables, state, plan, noise, count)
         done += count
         noise = run.noise(done, state)  # while the block runs
@@ -127,7 +131,33 @@ def optimise(
             saved_at = time.monotonic()
         if cut:
             break
-    return average, _stack(rows)
+    return average, state.slope, _stack(rows)
+
+
+def _prepared(run: Optimisation, state: State, done: int, planned_beta: float) -> State:
+    """What is done between blocks of steps."""
+    guides, auxiliary = state.posterior.parameters, state.auxiliary
+    if auxiliary is not None and done < LED_SHARE * run.guide.partition_warmup * run.steps:
+        # Over several cycles H has many minima in w. Left to itself the auxiliary path, which sees no data,
+        # settles in a wrong one.
+        mean = np.broadcast_to(guides.path.mean, auxiliary.parameters.mean.shape)
+        state = state._replace(
+            auxiliary=auxiliary._replace(parameters=auxiliary.parameters._replace(mean=mean))
+        )
+    if state.slope is not None and done % _whole_blocks(run, LINEARISATIONS) == 0:
+        slope = slope_of(run.target.model, run.tables, guides, _beta(run, state, planned_beta))
+        state = state if slope is None else state._replace(slope=slope)
+    return state
+
+
+def _whole_blocks(run: Optimisation, parts: int) -> int:
+    """The steps in one of that many parts of the run."""
+    return run.block_steps * max(1, run.steps // (parts * run.block_steps))
+
+
+def _beta(run: Optimisation, state: State, planned: float) -> Floats:
+    learned = run.tables.span.mean() * np.logaddexp(0.0, state.posterior.parameters.raw_beta)
+    return learned if learned.size else np.array([planned])
 
 
 def _blend(average: Guides, latest: Guides, share: float) -> Guides:
@@ -144,12 +174,11 @@ def require_finite(state: object, done: int) -> None:
 
 def _trace_row(run: Optimisation, state: State, done: int, scores: Floats, planned_beta: float) -> History:
     guides, model = state.posterior.parameters, run.target.model
-    learned = run.tables.span.mean() * np.logaddexp(0.0, guides.raw_beta)
     return History(
         iteration=np.array(float(done)),
         objective=scores[0],
         misfit=scores[1],
-        beta=learned if learned.size else np.array([planned_beta]),
+        beta=_beta(run, state, planned_beta),
         mean=guides.unknowns.mean,
         sd=np.linalg.norm(guides.unknowns.factor(model), axis=1),
     )

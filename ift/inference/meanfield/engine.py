@@ -8,17 +8,21 @@ from ift.inference.meanfield import checks, draws, options
 from ift.inference.meanfield.algorithms import Target
 from ift.inference.meanfield.driver import REMEDY, Optimisation, optimise, stage_name
 from ift.inference.meanfield.linearised import linearise
-from ift.inference.meanfield.start import fitted_start, initial_state, paper_start
+from ift.inference.meanfield.sizing import grown
+from ift.inference.meanfield.start import FITTED_BETA_PER_TIME, fitted_start, initial_state, paper_start
 from ift.inference.posterior import Posterior
 from ift.inference.problem import Problem
+from ift.inference.search.first_fit import first_fit
 from ift.settings.basis import Basis
 from ift.settings.beta import LEARNED, BetaSchedule
 from ift.settings.meanfield import Adam, MeanField
 
-WIDTHS_NOTE = (
-    "The widths of a mean-field posterior are approximate, and can be several times too wide or too narrow: "
-    "its guide leaves out how the path moves with the parameters. guide=structured keeps that."
-)
+WIDTHS_NOTES = {
+    "diagonal": "The widths of a mean-field posterior are approximate, and can be several times too wide or "
+    "too narrow: its guide leaves out how the path moves with the parameters. guide=structured keeps that.",
+    "linear": "The posterior is approximate: its guide is normal, and its paths leave out their own slow "
+    "drift, so their bands are too narrow at a low β. guide=structured has neither limit.",
+}
 LEARNED_BETA_NOTE = (
     "β is a point estimate, and how high it can rise depends on the number of steps and the learning rate. "
     "guide=structured gives its posterior."
@@ -48,21 +52,30 @@ def fit_meanfield(
     coefficient_sd: float | None = None,
 ) -> Posterior:
     """Approximate p_β(w, λ | y) with the paper's Algorithm 2; or, given a prior sd of w, B-PINN's target."""
+    may_grow = options.size_is_open(problem, basis)
     guide, basis = options.resolve(problem, guide, basis, optimizer)
     target, partition = Target(problem.model, coefficient_sd), coefficient_sd is None
     progress("Setting up the guide", None)
-    start = (paper_start if guide.start == "paper" else fitted_start)(problem, basis, seed, progress)
-    if guide.start != "paper":
+    if guide.start == "paper":
+        start = paper_start(problem, basis, seed, progress)
+    else:
+        fit = first_fit(problem, seed, progress)
+        if may_grow:
+            span = np.mean([run.end - run.start for run in problem.experiments])
+            basis = grown(problem, basis, fit, schedule.beta or schedule.start or FITTED_BETA_PER_TIME * span)
+        start = fitted_start(problem, basis, fit)
         progress.announce(draws.to_values(problem, np.asarray(start.unknowns.mean)[None])[0])
     run = Optimisation(target, start.tables, guide, optimizer, schedule, seed)
-    guides, history = optimise(run, initial_state(start, guide, schedule, partition), progress, checkpoints)
+    guides, slope, history = optimise(
+        run, initial_state(start, guide, schedule, partition), progress, checkpoints
+    )
 
     progress("Checking the guide", None)
     checks.require_no_runaway(problem, history)
     beta, rng = history.beta[-1], np.random.default_rng(seed)
-    values = draws.draw_values(problem, guides.unknowns, guide.draws, rng)
+    values, offsets = draws.draw_values(problem, guides.unknowns, guide.draws, rng)
     with_path = values[: draws.path_draw_count(problem)]
-    paths = draws.draw_paths(problem, basis, start.tables, guides.path, with_path, rng)
+    paths = draws.draw_paths(problem, basis, start.tables, guides.path, with_path, rng, slope, offsets)
     if not all(np.isfinite(drawn).all() for drawn in (values, *(each.states for each in paths))):
         raise InferenceError(f"The optimisation diverged: draws from its guide are not finite. {REMEDY}")
     local = linearise(problem.model, start.tables, guides, beta)
@@ -86,7 +99,7 @@ def fit_meanfield(
         trace=draws.trace_columns(problem, history),
         diagnostics=settings | {key: value for each in findings for key, value in each.measures.items()},
         warnings=tuple(warning for each in findings for warning in each.warnings),
-        notes=(WIDTHS_NOTE, LEARNED_BETA_NOTE) if schedule.name in LEARNED else (WIDTHS_NOTE,),
+        notes=(WIDTHS_NOTES[guide.family], *[LEARNED_BETA_NOTE] * (schedule.name in LEARNED)),
     )
 
 

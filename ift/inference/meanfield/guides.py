@@ -8,6 +8,7 @@ import numpy as np
 
 from ift.arrays import Bools, Floats
 from ift.inference.meanfield.tables import Array
+from ift.inference.meanfield.vector import by_experiment, positions
 from ift.model.model import Model
 
 STANDARD_NORMAL_ENTROPY = 0.5 * (1 + math.log(2 * math.pi))
@@ -18,6 +19,10 @@ class PathGuide(NamedTuple):
 
     mean: Array
     raw_sd: Array  # before the softplus
+
+    def given(self, slope: Array | None, offset: Array) -> "PathGuide":
+        """The guide for a λ at that offset from its mean. Without a slope it is the same for every λ."""
+        return self if slope is None else self._replace(mean=self.mean + along(slope, offset))
 
     def draw(self, noise: Array) -> Array:
         return self.mean + softplus(self.raw_sd) * noise
@@ -32,10 +37,16 @@ class UnknownsGuide(NamedTuple):
     mean: Array  # (unknowns,)
     raw_sd: Array  # (unknowns,) the diagonal of the Cholesky factor, before the softplus
     lower: Array  # (shared, shared) the factor below its diagonal, where `correlated` allows
+    own: Array | None = None  # (experiments, its own unknowns, unknowns) the rest of it, in the linear family
 
     def draw(self, model: Model, noise: Array) -> Array:
         mixed = jnp.sum(jnp.where(correlated(model), self.lower, 0.0) * noise[None, : model.shared], axis=1)
-        return self.mean + softplus(self.raw_sd) * noise + jnp.pad(mixed, (0, len(noise) - model.shared))
+        if self.own is None:
+            rest = jnp.zeros(len(noise) - model.shared)
+        else:
+            noises = by_experiment(model, len(self.own), noise)[:, None, :]
+            rest = jnp.sum(jnp.where(_earlier(model)[None], self.own, 0.0) * noises, axis=2).ravel()
+        return self.mean + softplus(self.raw_sd) * noise + jnp.concatenate([mixed, rest])
 
     def entropy(self) -> Array:
         return _entropy(self.raw_sd)
@@ -44,6 +55,9 @@ class UnknownsGuide(NamedTuple):
         """The whole Cholesky factor, in NumPy."""
         factor = np.diag(np.logaddexp(0.0, self.raw_sd))
         factor[: model.shared, : model.shared] += np.where(correlated(model), self.lower, 0.0)
+        if self.own is not None:
+            for where, block in zip(positions(model, len(self.own)), self.own, strict=True):
+                factor[np.ix_(where[model.shared :], where)] += np.where(_earlier(model), block, 0.0)
         return factor
 
 
@@ -53,6 +67,11 @@ class Guides(NamedTuple):
     path: PathGuide
     unknowns: UnknownsGuide
     raw_beta: Array  # (1,) or (states,) when β is learned, as T softplus(raw_beta); else (0,)
+
+
+def along(slope: Array, offset: Array) -> Array:
+    """How far w moves, for a slope (experiments, unknowns, states, functions − 1) and an unconstrained λ."""
+    return jnp.einsum("eusf,eu->esf", slope, offset)
 
 
 def softplus(raw: Array) -> Array:
@@ -65,9 +84,14 @@ def inverse_softplus(value: Floats | float) -> Floats:
 
 
 def correlated(model: Model) -> Bools:
-    """θ has a full-rank guide. Initial states, noise and each experiment's own parameters do not."""
+    """In the paper θ has a full-rank guide. Initial states and noise do not."""
     theta = np.array([unknown.role != "noise" for unknown in model.unknowns[: model.shared]], dtype=bool)
     return np.tril(np.outer(theta, theta), -1)
+
+
+def _earlier(model: Model) -> Bools:
+    """For each of an experiment's own unknowns, those that come before it."""
+    return np.tri(len(model.unknowns), k=-1, dtype=bool)[model.shared :]
 
 
 def _entropy(raw_sd: Array) -> Array:

@@ -25,12 +25,12 @@ def path(model: Model, table: Table, points: Points, free: Array, values: Array)
     return table.origin[None] + table.scales[None] * scaled + points.dosed
 
 
-def path_energy(model: Model, table: Table, free: Array, values: Array, points: Points) -> Array:
-    """Each state's part of H(w | λ), as T times the mean squared residual at the points: (states,)."""
+def path_residual(model: Model, table: Table, free: Array, values: Array, points: Points) -> Array:
+    """(points, states), weighted so that its squares add up to H(w | λ): T times their mean."""
     slope = combine(points.slopes, scaled_start(model, table, values), free)
     states = path(model, table, points, free, values)
     field = jax.vmap(model.field, (0, 0, None, 0))(points.time, states, values, points.known)
-    return table.span * jnp.mean((slope - field / table.scales[None]) ** 2, axis=0)
+    return jnp.sqrt(table.span / len(slope)) * (slope - field / table.scales[None])
 
 
 def measured_states(model: Model, table: Table, free: Array, values: Array, rows: Rows) -> Array:

@@ -1,6 +1,6 @@
-"""One Gauss-Newton step on the joint density from the guides' means, to see how far off they are.
+"""One Gauss-Newton step on the joint density from the guides' means: how far off they are, and their slope.
 
-The guides leave out how the path moves with the unknowns. The quadratic model here keeps it, so it
+The paper's guides leave out how the path moves with the unknowns. The quadratic model here keeps it, so it
 tells where the posterior's mode is and how wide it is, as long as that mode is near. It leaves out Z.
 """
 
@@ -21,6 +21,7 @@ from ift.inference.meanfield.vector import positions
 from ift.model.model import Model
 
 JITTER = 1e-11  # relative; Fourier and radial bases are nearly singular
+SLOPE_RIDGE = 1e-7  # relative; keeps a slope out of the sharp turns that fit between two nodes
 CHUNK = 256  # points whose Jacobian is held at once
 
 
@@ -75,6 +76,21 @@ def _linearise(model: Model, tables: Table, guides: Guides, beta: Floats) -> Lin
     return Linearised(step, sd, float(max(unresolved, 0.0)))
 
 
+def slope_of(model: Model, tables: Table, guides: Guides, beta: Floats) -> Floats | None:
+    """How the most probable w moves with λ, as `guides.along` takes it. None if that is not finite."""
+    slopes = []
+    for index, own in enumerate(positions(model, len(tables.span))):
+        table, free = take(tables, index), guides.path.mean[index]
+        terms = jax.device_get(_terms(model, table, free, guides.unknowns.mean[own]))
+        try:
+            with np.errstate(all="ignore"):
+                form = _physics_form(table, terms, beta) + _data_form(table, terms)
+            slopes.append(-_solve(form, free.size, SLOPE_RIDGE)[:, :-1].T.reshape(len(own), *free.shape))
+        except ValueError:
+            return None
+    return np.array(slopes)
+
+
 def _physics_form(table: Table, terms: Terms, beta: Floats) -> Floats:
     """M such that βH ≈ ½ vᵀ M v, for v = (change of w, change of u, 1)."""
     nodes, states = terms.residual.shape
@@ -113,9 +129,12 @@ def _data_form(table: Table, terms: Terms) -> Floats:
 
 def _eliminate(form: Floats, count: int) -> Floats:
     """Minimise a quadratic form over its first `count` variables: the Schur complement."""
+    return form[count:, count:] - form[count:, :count] @ _solve(form, count, JITTER)
+
+
+def _solve(form: Floats, count: int, ridge: float) -> Floats:
     head = form[:count, :count]
-    factor = cho_factor(head + JITTER * np.diag(np.diag(head)))
-    return form[count:, count:] - form[count:, :count] @ cho_solve(factor, form[:count, count:])
+    return cho_solve(cho_factor(head + ridge * np.diag(np.diag(head))), form[:count, count:])
 
 
 @partial(jax.jit, static_argnums=0)

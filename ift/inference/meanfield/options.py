@@ -21,6 +21,10 @@ MAX_FUNCTIONS_IN_ALL = 20_000  # over the experiments
 MAX_SAMPLE_SIZE = 1000
 MAX_DRAWS = 100_000
 HINTS = ("basis", "size", "terms", "degree", "period", "width", "steps", "start")
+# What each family allows, its default first. Over a long record the prior's path is far from linear in λ,
+# and an objective that takes Z at drawn λ gains without end from that looseness.
+PARTITION_AT = {"diagonal": ("draw", "mean"), "linear": ("mean",)}
+MOST_FOR_DATA = 121  # Fourier functions that many measurements call for by themselves
 SAMPLE_SIZES = (
     "niter_auxi",
     "samples",
@@ -79,12 +83,19 @@ def resolve_basis(problem: Problem, basis: Basis) -> Basis:
     if name == "bspline":
         chosen["size"] = _spline_size(problem, chosen["size"], chosen["degree"] or bspline.DEFAULT_DEGREE)
     elif name == "fourier":
-        usual = int(np.clip(_measured_times(problem) // 2, dense.FOURIER_SIZE, 121))
+        usual = int(np.clip(_measured_times(problem) // 2, dense.FOURIER_SIZE, MOST_FOR_DATA))
         chosen["size"] = (chosen["size"] or usual) | 1
     else:
         chosen["size"] = chosen["size"] or dense.RBF_SIZE
     _check_size(problem, chosen["size"])
     return Basis(name, **chosen)
+
+
+def size_is_open(problem: Problem, basis: Basis) -> bool:
+    """Whether a Fourier series is used, and neither the user nor the model has said how long."""
+    hints = _hints(problem)
+    hinted = hints.get("basis", "fourier") == "fourier" and bool({"size", "terms"} & hints.keys())
+    return basis.size is None and not hinted and resolve_basis(problem, basis).name == "fourier"
 
 
 def resolve_guide(problem: Problem, guide: MeanField) -> MeanField:
@@ -94,7 +105,9 @@ def resolve_guide(problem: Problem, guide: MeanField) -> MeanField:
     _whole("guide.draws", guide.draws, 100, MAX_DRAWS)
     require_between("guide.partition_warmup", guide.partition_warmup, 0.0, 0.5)
     require_between("guide.averaging", guide.averaging, 0.0, 0.5)
-    _require_choice("guide.partition_at", guide.partition_at, "draw", "mean")
+    _require_choice("guide.family", guide.family, *PARTITION_AT)
+    _require_choice("guide.partition_at", guide.partition_at, "auto", *PARTITION_AT[guide.family])
+    partition_at = PARTITION_AT[guide.family][0] if guide.partition_at == "auto" else guide.partition_at
     _require_choice("guide.sampling", guide.sampling, "paired", "independent")
     _require_choice("guide.start", guide.start, "auto", "paper", "fit")
     start = hints.get("start", "fit") if guide.start == "auto" else guide.start
@@ -103,7 +116,7 @@ def resolve_guide(problem: Problem, guide: MeanField) -> MeanField:
         steps = _whole("meanfield: steps", hints.get("steps", DEFAULT_STEPS), 1, 10**9)
     else:
         steps = _whole("guide.steps", guide.steps, 1, 10**9)
-    return replace(guide, steps=steps, start=start)
+    return replace(guide, steps=steps, start=start, partition_at=partition_at)
 
 
 def resolve(problem: Problem, guide: MeanField, basis: Basis, optimizer: Adam) -> tuple[MeanField, Basis]:

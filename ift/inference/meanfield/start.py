@@ -12,7 +12,7 @@ from ift.inference.meanfield.guides import Guides, PathGuide, UnknownsGuide, inv
 from ift.inference.meanfield.tables import Table, points_at, tabulate
 from ift.inference.meanfield.vector import position_of, positions
 from ift.inference.problem import Problem
-from ift.inference.search.first_fit import first_fit, state_scales
+from ift.inference.search.first_fit import FirstFit, state_scales
 from ift.settings.basis import Basis
 from ift.settings.beta import LEARNED, BetaSchedule
 from ift.settings.meanfield import MeanField
@@ -42,8 +42,8 @@ def paper_start(problem: Problem, basis: Basis, seed: int, progress: Progress = 
     return Start(tables, zero_path_guide(tables), unknowns)
 
 
-def fitted_start(problem: Problem, basis: Basis, seed: int, progress: Progress = silent) -> Start:
-    model, fit = problem.model, first_fit(problem, seed, progress)
+def fitted_start(problem: Problem, basis: Basis, fit: FirstFit) -> Start:
+    model = problem.model
     # A log state is measured from its typical value, so that its coefficients are of order 1 too.
     origin = np.where([state.log for state in model.states], np.concatenate(fit.paths).mean(axis=0), 0.0)
     tables = tabulate(problem, basis, fit.scales, origin)
@@ -84,5 +84,11 @@ def initial_state(start: Start, guide: MeanField, schedule: BetaSchedule, partit
             DEFAULT_START_BETA if guide.start == "paper" else FITTED_BETA_PER_TIME * span
         )
         raw_beta = np.full(count, inverse_softplus(beta / span))
+    unknowns, slope = start.unknowns, None
+    if guide.family == "linear":
+        experiments, shared = len(start.path.mean), len(unknowns.lower)
+        own = (len(unknowns.mean) - shared) // experiments
+        unknowns = unknowns._replace(own=np.zeros((experiments, own, shared + own)))
+        slope = np.zeros((experiments, shared + own, *start.path.mean.shape[1:]))
     auxiliary = jax.tree.map(lambda leaf: np.stack([leaf] * guide.samples), begin(start.path))
-    return State(begin(Guides(start.path, start.unknowns, raw_beta)), auxiliary if partition else None)
+    return State(begin(Guides(start.path, unknowns, raw_beta)), auxiliary if partition else None, slope)

@@ -24,12 +24,16 @@ def position_of(model: Model, values: Floats, known: Floats | None = None) -> Fl
     return np.concatenate([free[0, : model.shared], free[:, model.shared :].ravel()])
 
 
-def constrain(model: Model, known: Array | Floats, position: Array) -> tuple[Array, Array]:
-    """The values (experiments, unknowns), and the log prior. A gather would keep XLA from fusing a loop."""
-    experiments = len(known)
+def by_experiment(model: Model, experiments: int, position: Array) -> Array:
+    """(experiments, unknowns). A gather would keep XLA from fusing a loop."""
     shared = jnp.broadcast_to(position[: model.shared], (experiments, model.shared))
     own = position[model.shared :].reshape(experiments, len(model.unknowns) - model.shared)
-    values, log_prior = jax.vmap(model.constrain)(jnp.concatenate([shared, own], axis=1), known)
+    return jnp.concatenate([shared, own], axis=1)
+
+
+def constrain(model: Model, known: Array | Floats, position: Array) -> tuple[Array, Array]:
+    """The values (experiments, unknowns), and the log prior."""
+    values, log_prior = jax.vmap(model.constrain)(by_experiment(model, len(known), position), known)
     return values, log_prior[0, : model.shared].sum() + log_prior[:, model.shared :].sum()
 
 

@@ -13,7 +13,16 @@ from ift.settings.baselines import Bpinn
 from ift.settings.basis import Basis
 from ift.settings.beta import BetaSchedule
 from ift.settings.meanfield import Adam, MeanField
-from tests.inference.meanfield.driven import BETA, DRIVEN, MEASURED, RATE, TIMES, exact_posterior, problem_of
+from tests.inference.meanfield.driven import (
+    BETA,
+    DRIVEN,
+    MEASURED,
+    RATE,
+    RESPONSE,
+    TIMES,
+    exact_posterior,
+    problem_of,
+)
 
 SETTINGS = {
     "guide": MeanField(steps=60_000, start="paper"),
@@ -35,6 +44,33 @@ def test_centres_match_the_exact_posterior():
     assert "approximate" in posterior.notes[0]
     assert posterior.trace["iteration"][-1] == 60_000
     assert posterior.trace["drive.q50"][-1] == pytest.approx(mean[0], abs=sd[0])
+
+
+@pytest.mark.parametrize("beta", [BETA, 1e4])
+def test_linear_guides_have_the_exact_widths_and_paths_that_follow_the_draws(beta):
+    guide = MeanField(family="linear", steps=40_000, start="paper")
+    posterior, (mean, sd) = fit(guide=guide, schedule=BetaSchedule("fixed", beta)), exact_posterior(beta)
+    draws = posterior.values[:, 0]
+    assert np.all(np.abs(draws.mean(axis=0) - mean) < 0.2 * sd) and posterior.warnings == ()
+    np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.12)
+    if beta > BETA:  # each path is then near the solution for its own draw
+        (paths,) = posterior.paths
+        solved = draws[posterior.path_draws] @ RESPONSE[-1]
+        assert np.corrcoef(paths.states[:, -1, 0], solved)[0, 1] > 0.95
+
+
+def test_the_auxiliary_path_is_led_by_the_posteriors_only_while_z_comes_in(monkeypatch):
+    def prepared(run, state, done, beta):
+        state = unwatched(run, state, done, beta)
+        led.append(np.array_equal(state.auxiliary.parameters.mean[0], state.posterior.parameters.path.mean))
+        return state
+
+    unwatched = driver._prepared
+    monkeypatch.setattr(driver, "_prepared", prepared)
+    for warmup, blocks in ((0.3, 3), (0.0, 1)):
+        led = []
+        fit(guide=MeanField(steps=10_000, start="paper", partition_warmup=warmup))
+        assert led == [True] * blocks + [False] * (20 - blocks)
 
 
 def test_the_check_measures_how_far_off_an_unfinished_fit_is():
@@ -80,10 +116,10 @@ class Memory:
             raise KeyboardInterrupt
 
 
-@pytest.mark.parametrize("killed_after", [3, 19])
-def test_a_killed_run_resumes_to_the_same_result(monkeypatch, killed_after):
+@pytest.mark.parametrize(("killed_after", "family"), [(3, "diagonal"), (19, "diagonal"), (5, "linear")])
+def test_a_killed_run_resumes_to_the_same_result(monkeypatch, killed_after, family):
     monkeypatch.setattr(driver, "SECONDS_BETWEEN_CHECKPOINTS", 0.0)
-    guide, memory = MeanField(steps=10_100, start="paper"), Memory(killed_after)
+    guide, memory = MeanField(family=family, steps=10_100, start="paper"), Memory(killed_after)
     with pytest.raises(KeyboardInterrupt):
         fit(guide=guide, checkpoints=memory)
     resumed, whole = fit(guide=guide, checkpoints=memory), fit(guide=guide)
@@ -107,7 +143,8 @@ def test_bpinn_agrees_where_z_is_constant_and_feels_its_prior_on_w():
     assert any("misses the measurements" in warning for warning in tight.warnings)
 
 
-def test_experiments_doses_covariates_unknown_noise_and_larger_samples():
+@pytest.mark.parametrize("family", ["diagonal", "linear"])
+def test_experiments_doses_covariates_unknown_noise_and_larger_samples(family):
     model = {
         "experiment": "run",
         "covariates": ["inflow"],
@@ -133,7 +170,12 @@ def test_experiments_doses_covariates_unknown_noise_and_larger_samples():
         dose=np.concatenate([np.where(run[2] == TIMES, 1.0, np.nan) for run in runs]),
     )
     guide = MeanField(steps=30_000, start="paper", samples=2, niter_auxi=2, prior_paths=2, auxiliary_times=6)
-    posterior = fit(problem, guide=guide, basis=Basis(size=10), schedule=BetaSchedule("fixed", 1e3))
+    posterior = fit(
+        problem,
+        guide=replace(guide, family=family),
+        basis=Basis(size=10),
+        schedule=BetaSchedule("fixed", 1e3),
+    )
     medians = np.median(posterior.values, axis=0)
     np.testing.assert_allclose(medians[0, :2], [RATE, 0.03], atol=0.02)
     np.testing.assert_allclose(medians[:, 2], [1.0, 0.2], atol=0.05)
@@ -153,7 +195,9 @@ def test_hints_apply_only_to_their_own_basis():
     assert options.resolve_basis(problem, Basis()) == Basis("rbf", 30, width=0.1)
     assert options.resolve_basis(problem, Basis(size=20)) == Basis("rbf", 20, width=0.1)
     assert options.resolve_basis(problem, Basis("fourier")) == Basis("fourier", 41)
-    assert options.resolve_guide(problem, MeanField()) == replace(MeanField(), steps=7, start="fit")
+    assert options.resolve_guide(problem, MeanField()) == replace(
+        MeanField(), steps=7, start="fit", partition_at="draw"
+    )
 
 
 @pytest.mark.parametrize(
@@ -162,6 +206,8 @@ def test_hints_apply_only_to_their_own_basis():
         ({"guide": MeanField(steps=0)}, "guide.steps"),
         ({"guide": MeanField(times=0)}, "guide.times"),
         ({"guide": MeanField(start="middle")}, "guide.start"),
+        ({"guide": MeanField(family="full")}, "guide.family"),
+        ({"guide": MeanField(family="linear", partition_at="draw")}, "guide.partition_at"),
         ({"guide": MeanField(partition_warmup=float("nan"))}, "guide.partition_warmup"),
         ({"basis": Basis("rbf", degree=3)}, "basis.degree belongs to the bspline basis"),
         ({"basis": Basis("bspline", 3)}, "basis.size must be at least 4"),
