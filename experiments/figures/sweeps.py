@@ -18,6 +18,7 @@ SMOKE_SETTINGS = {
 }
 TIMED_LENGTHS = ("10", "40", "70", "100")
 TIMED_BETA = {"meanfield": "1e5", "structured": "1e5", "smc2": "1e4"}
+TIMED_SETTINGS = {"meanfield": ("basis.size=41",)}  # the paper's claim is for a basis that does not grow
 
 # The longest first, so that the cores finish together.
 NAMES = (
@@ -81,7 +82,7 @@ def timed_sweeps(method: str, size: str, root: Path) -> list[Sweep]:
             f"length_{method}",
             root / f"timing_{method}" / f"T={length}",
             beta | {"T": (length,)},
-            _settings(method, size),
+            _settings(method, size) + TIMED_SETTINGS.get(method, ()),
         )
         for length in TIMED_LENGTHS
     ]
