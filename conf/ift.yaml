@@ -23,4 +23,5 @@ overwrite: false  # replace a finished run there
 reuse: false  # keep a finished run there if it matches
 plots: true  # draw the pictures and report.html
 check: false  # do not fit: show how the model and data were understood
+mend: false  # look for terms that the equations lack, and fit again with them
 max_seconds: null  # a time limit for each run

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, overload
 
@@ -12,18 +13,20 @@ import numpy as np
 import pandas as pd
 
 from ift.analysis.informed import annotate
+from ift.analysis.mending.library import read_wanted
 from ift.analysis.predict import predict
 from ift.errors import InferenceError, InputError
-from ift.formats.sources import open_source
+from ift.formats.sources import Source, open_source
 from ift.inference.checks.feasible import check_feasible
 from ift.inference.hooks import cut_short_warning
 from ift.inference.problem import Problem
+from ift.mending import FIRST_SHARE, SEARCH_SHARE, mend
 from ift.methods import Method, chosen_baseline, chosen_guide
 from ift.precision import TOO_LATE_TO_FUSE, jax_settings
 from ift.preparing import prepare
 from ift.report.check import Check, check_problem
 from ift.report.files import matplotlib_loading
-from ift.report.progress import EngineProgress, ProgressLine, watched
+from ift.report.progress import Aside, EngineProgress, ProgressLine, watched
 from ift.result import Result, load_run, write_run
 from ift.runs import folder as run_folder
 from ift.runs.checkpoints import CheckpointFile, checkpoints_in
@@ -70,15 +73,26 @@ def run(
 ) -> Result | Check:
     """`show` is given a new result before its files are written."""
     started, source = progress.stop.started, open_source(model)
-    problem, inputs, cautions = prepare(source, data, settings)
+    problem, inputs, cautions = prepare(
+        source, data, settings, Aside(progress, "Finding the functions' range")
+    )
     guide, baseline = chosen_guide(problem, settings), chosen_baseline(problem, settings, inputs)
     cautions += check_feasible(problem)
+    wanted = read_wanted(problem.model) if settings.mend else None
+
+    def fitted(folder: Path | None) -> Result:
+        share = (0.0, FIRST_SHARE if wanted else FITTING_SHARE)
+        result = _fit(problem, inputs, settings, guide, baseline, progress, folder, cautions, share)
+        if wanted:
+            mend(result, problem, wanted, settings, progress, partial(_fit_mended, progress))
+        return result
+
     folder = None if settings.out is None else Path(settings.out).expanduser()
     if settings.check:
         progress("Drawing paths from the prior", None)
         return check_problem(problem, inputs, settings, folder, cautions)
     if folder is None:
-        result = _fit(problem, inputs, settings, guide, baseline, progress, None, cautions)
+        result = fitted(None)
         result.timing["total"] = time.perf_counter() - started
         return result
 
@@ -88,7 +102,7 @@ def run(
         run_folder.check_room(folder, settings.overwrite or settings.reuse)
         try:
             with matplotlib_loading(settings.plots):
-                result = _fit(problem, inputs, settings, guide, baseline, progress, folder, cautions)
+                result = fitted(folder)
                 show(result)
         except InferenceError as error:
             run_folder.record_failure(folder, str(error))
@@ -100,6 +114,12 @@ def run(
             for path in checkpoints_in(folder):
                 path.unlink()
     return result
+
+
+def _fit_mended(progress: ProgressLine, source: Source, settings: Settings) -> Result:
+    problem, inputs, _ = prepare(source, None, settings)
+    guide, baseline = chosen_guide(problem, settings), chosen_baseline(problem, settings, inputs)
+    return _fit(problem, inputs, settings, guide, baseline, progress, None, (), (SEARCH_SHARE, FITTING_SHARE))
 
 
 def _cut_short(result: Result) -> bool:
@@ -129,6 +149,7 @@ def _fit(
     progress: ProgressLine,
     folder: Path | None,
     cautions: tuple[str, ...],
+    share: tuple[float, float],
 ) -> Result:
     def by(method: Method, low: float, high: float, then: str = "") -> Result:
         progress.begin(low, high, then)
@@ -154,15 +175,15 @@ def _fit(
 
     if guide is None:
         assert baseline is not None
-        alone = by(baseline, 0.0, FITTING_SHARE)
+        alone = by(baseline, *share)
         return replace(alone, timing=dict(alone.timing), baseline=alone)
     if baseline is None:
-        return by(guide, 0.0, FITTING_SHARE)
-    result, stage = by(guide, 0.0, FITTING_SHARE / 2, "the baseline"), f"baseline={baseline.name}"
+        return by(guide, *share)
+    result, stage = by(guide, share[0], sum(share) / 2, "the baseline"), f"baseline={baseline.name}"
     if progress.stop.expired():
         return _with_baseline_cut(result, stage, "no time was left for it, so it was skipped")
     try:
-        result.baseline = by(baseline, FITTING_SHARE / 2, FITTING_SHARE)
+        result.baseline = by(baseline, sum(share) / 2, share[1])
     except InferenceError as error:  # the fit itself is still worth having
         warning = f"{stage} failed, so only the fit was kept. {error}"
         result.posterior = replace(result.posterior, warnings=(*result.warnings, warning))

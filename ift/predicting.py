@@ -11,8 +11,9 @@ from ift.inference.numerics.environment import quiet_numerics
 from ift.inference.posterior import PREDICTION, Posterior
 from ift.inference.problem import Problem
 from ift.model.document import from_yaml
+from ift.model.functions import Span
 from ift.model.model import Model
-from ift.model.reader import read_model
+from ift.model.reader import read_model, with_spans
 from ift.precision import jax_settings
 from ift.preparing import inputs_of
 from ift.runs.compiling import kernel_cache, timed
@@ -52,9 +53,11 @@ def _model_of(fit: Fit) -> Model:
     text = fit.inputs.model_text
     saved = fit.folder / "model.yaml" if fit.folder else from_yaml(text, "model").plain()
     try:
-        return replace(read_model(saved), name=fit.inputs.description.name)
+        model = replace(read_model(saved), name=fit.inputs.description.name)
     except InputError as error:
         raise InputError(
             f"predict: the run's model cannot be read again. {error} If its equations were a Python "
             "function, call `predict` on the result that `fit` returned."
         ) from None
+    spans = {name: Span(low, high) for name, (low, high) in fit.inputs.description.spans.items()}
+    return with_spans(model, spans) if spans else model

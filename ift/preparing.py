@@ -11,26 +11,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ift.analysis.functions import spans_of
 from ift.arrays import Floats
 from ift.data.reader import Record, read_data
 from ift.errors import InputError
 from ift.formats.sources import open_source
+from ift.inference.hooks import Progress, silent
 from ift.inference.problem import Problem
 from ift.model.document import Entry
 from ift.model.doses import Route
 from ift.model.events import event_entries
 from ift.model.model import Model
 from ift.model.python_field import PythonField
+from ift.model.reader import with_spans, with_true_functions
 from ift.runs.description import Description, Measured, ObservationText, StateText, UnknownText
 from ift.runs.result import Inputs, TrueValues
+from ift.settings.basis import Basis
+from ift.settings.beta import BetaSchedule
 from ift.settings.run import Settings
+from ift.settings.structured import Structured
 
 PRIOR_DRAWS = 1000
+ROUGH_DRAWS = 50
 _LIBRARIES = ("jax", "jaxlib", "numpy", "scipy", "pandas")
 _USED_BY = {"meanfield": ("optax",), "bpinn": ("optax",), "nuts": ("numpyro",), "smc2": ("particles",)}
 
 
-def prepare(named: Any, data: Any, settings: Settings) -> tuple[Problem, Inputs, tuple[str, ...]]:
+def prepare(
+    named: Any, data: Any, settings: Settings, progress: Progress = silent
+) -> tuple[Problem, Inputs, tuple[str, ...]]:
     """Also gives what the user should be told of the data, whatever the result."""
     source = open_source(named)
     model, data, truth = source.model(), source.measurements(data), None
@@ -43,10 +52,24 @@ def prepare(named: Any, data: Any, settings: Settings) -> tuple[Problem, Inputs,
         key = f"truth.{next(iter(settings.truth))}" if settings.truth else "data_seed"
         raise InputError(f"{key} applies to simulated data, but this run has a table of measurements.")
     record = read_data(model, data, settings.T, settings.forecast)
-    problem = Problem(model, record.experiments, settings.forecast)
+    problem = _with_knots(Problem(model, record.experiments, settings.forecast), settings, progress)
     methods = (settings.guide.name, settings.baseline.name)
     inputs = inputs_of(problem, record, truth, settings.options(), methods=methods)
     return problem, replace(inputs, originals=source.files), (*source.notes, *record.cautions)
+
+
+def _with_knots(problem: Problem, settings: Settings, progress: Progress) -> Problem:
+    """Where an unknown function's argument will go is found by a rough fit that takes it for a constant."""
+    if not problem.model.functions:
+        return problem
+    problem = replace(problem, model=with_spans(problem.model, spans_of(problem, None)))
+    if settings.check or all(function.span for function in problem.model.functions):
+        return problem
+    from ift.inference.structured.engine import fit_structured
+
+    rough = Structured(effective_size=ROUGH_DRAWS)
+    first_fit = fit_structured(problem, rough, Basis(), BetaSchedule("learned"), settings.seed, progress)
+    return replace(problem, model=with_spans(problem.model, spans_of(problem, first_fit)))
 
 
 def inputs_of(
@@ -84,7 +107,7 @@ def _simulated(model: Model, settings: Settings) -> tuple[pd.DataFrame, TrueValu
     from ift.data.simulate import simulate
 
     seed = settings.seed if settings.data_seed is None else settings.data_seed
-    table, truth = simulate(model, seed, settings.T, settings.forecast, settings.truth)
+    table, truth = simulate(with_true_functions(model), seed, settings.T, settings.forecast, settings.truth)
     names = [state.name for state in model.states]
     states = {
         "t": np.tile(truth.times, len(names)),
@@ -104,7 +127,7 @@ def _prior_draws(model: Model) -> Floats:
 
 
 def described(problem: Problem, record: Record) -> Description:
-    model = problem.model
+    model, knots = problem.model, problem.model.knots
     time = record.time_name
     if model.time_unit not in (None, time):
         time += f" ({model.time_unit})"
@@ -120,13 +143,16 @@ def described(problem: Problem, record: Record) -> Description:
             for s in model.states
         ),
         unknowns=tuple(
-            UnknownText(u.name, u.unit, u.kind, u.per_experiment, u.prior_text) for u in model.unknowns
+            UnknownText(u.name, u.unit, "knot" if u.name in knots else u.kind, u.per_experiment, u.prior_text)
+            for u in model.unknowns
         ),
         observations=tuple(ObservationText(o.column, o.text, o.state) for o in model.observations),
         definitions=dict(model.definition_texts),
         constants=dict(model.constants),
         data_notes=list(record.notes),
         doses=[[model.states[route.state].name, _dose_text(route)] for route in model.routes],
+        functions=[[f.name, f.entry["of"].text(), f.entry["prior"].text()] for f in model.functions],
+        spans={f.name: list(f.span[:2]) for f in model.functions if f.span},
         events=[_event_text(entry) for entry in event_entries(model.document["events"])],
     )
 

@@ -15,13 +15,13 @@ import yaml
 
 from ift.arrays import Floats
 from ift.errors import InputError
-from ift.inference.posterior import ModelError, Posterior
+from ift.inference.posterior import Mending, ModelError, Posterior
 from ift.report.files import write_pictures
 from ift.report.plots import Plotted
 from ift.report.terminal import describe
 from ift.runs import folder as run_folder
 from ift.runs.description import description_from
-from ift.runs.folder import BASELINE, FAILURE, MANIFEST, ORIGINALS, SUMMARY, listed_files, writing_to
+from ift.runs.folder import BASELINE, FAILURE, MANIFEST, MENDED, ORIGINALS, SUMMARY, listed_files, writing_to
 from ift.runs.netcdf import read_draws, write_draws
 from ift.runs.result import Inputs, TrueValues
 from ift.runs.summary import FORMAT, as_json
@@ -67,27 +67,35 @@ class Result(Plotted):
 
 
 def write_run(result: Result, folder: Path, plots: bool, started: float | None) -> None:
-    stage, baseline = run_folder.staging(folder), result.baseline
+    stage = run_folder.staging(folder)
     with writing_to(folder):
-        _write_files(result, stage, plots)
-        if baseline is not None:
-            files, inner = listed_files(stage), stage / BASELINE
-            inner.mkdir()
-            if baseline.posterior is result.posterior:  # guide=none
-                for name in files:
-                    _link(stage / name, inner / name)
-            else:
-                _write_files(baseline, inner, plots)
-            _seal(baseline, inner)
-            baseline.folder = folder / BASELINE
-        for name, content in result.inputs.originals.items():
-            (stage / ORIGINALS).mkdir(exist_ok=True)
-            (stage / ORIGINALS / name).write_bytes(content)
-        if started is not None:
-            result.timing["total"] = time.perf_counter() - started
-        _seal(result, stage)
+        _write_whole(result, stage, folder, plots, started)
         run_folder.publish(folder)
-    result.folder = folder
+
+
+def _write_whole(result: Result, stage: Path, home: Path, plots: bool, started: float | None = None) -> None:
+    """Into `stage`, which will be moved to `home`."""
+    _write_files(result, stage, plots)
+    if (baseline := result.baseline) is not None:
+        files, inner = listed_files(stage), stage / BASELINE
+        inner.mkdir()
+        if baseline.posterior is result.posterior:  # guide=none
+            for name in files:
+                _link(stage / name, inner / name)
+        else:
+            _write_files(baseline, inner, plots)
+        _seal(baseline, inner)
+        baseline.folder = home / BASELINE
+    if result.mended is not None:
+        (stage / MENDED).mkdir()
+        _write_whole(result.mended, stage / MENDED, home / MENDED, plots)
+    for name, content in result.inputs.originals.items():
+        (stage / ORIGINALS).mkdir(exist_ok=True)
+        (stage / ORIGINALS / name).write_bytes(content)
+    if started is not None:
+        result.timing["total"] = time.perf_counter() - started
+    _seal(result, stage)
+    result.folder = home
 
 
 def _link(source: Path, target: Path) -> None:
@@ -110,6 +118,8 @@ def _write_files(result: Result, folder: Path, plots: bool) -> None:
     write_csv(result.trace, folder / "beta_trace.csv")
     if result.posterior.discrepancy:
         write_csv(result.discrepancy, folder / "discrepancy.csv")
+    if result.posterior.functions:
+        write_csv(result.functions, folder / "functions.csv")
     if truth := inputs.truth:
         values = {"parameters": truth.parameters, "initial": truth.initial}
         (folder / "truth.json").write_text(as_json(values))
@@ -178,19 +188,24 @@ def _load(folder: Path) -> Result:
         originals={path.name: path.read_bytes() for path in sorted((folder / ORIGINALS).glob("*"))},
     )
     error, scales, evidence = summary["model_error"], summary["scales"], summary.get("log_evidence")
+    mend = summary.get("mend")
     posterior = Posterior(
         **fields,
         method=summary["method"],
         scales=scales and np.array(list(scales.values()), float),
         trace=_trace(read_csv(folder / "beta_trace.csv", []), manifest["trace"]),
         model_error=error and ModelError(error["found"], error["verdict"], tuple(error["blamed"])),
+        mending=mend and Mending(mend["verdict"], tuple(mend["terms"]), tuple(mend["rivals"])),
         log_evidence=evidence and (evidence["value"], evidence["error"]),
         diagnostics=summary["diagnostics"],
         warnings=tuple(summary["warnings"]),
         notes=tuple(summary["notes"]),
     )
-    baseline = _load(folder / BASELINE) if f"{BASELINE}/{SUMMARY}" in manifest["files"] else None
-    return Result(inputs, posterior, _json(folder / "timing.json"), baseline, folder)
+    baseline, mended = (
+        _load(folder / inner) if f"{inner}/{SUMMARY}" in manifest["files"] else None
+        for inner in (BASELINE, MENDED)
+    )
+    return Result(inputs, posterior, _json(folder / "timing.json"), baseline, folder, mended=mended)
 
 
 def _trace(table: pd.DataFrame, shapes: dict[str, list[int]]) -> dict[str, Floats]:

@@ -28,7 +28,8 @@ def annotate(problem: Problem, posterior: Posterior, seed: int) -> Posterior:
     combinations = fixed_combinations(model, values, scores)
     combined = {index for one in combinations for index in one.members}
     uninformed, conflicting = [], []
-    for index, unknown in enumerate(model.unknowns):
+    knots = model.knots
+    for index, unknown in (pair for pair in enumerate(model.unknowns) if pair[1].name not in knots):
         for place, run in enumerate(problem.experiments[: None if unknown.per_experiment else 1]):
             name = labelled(unknown.name, run.label, unknown.per_experiment)
             shift, spread = abs(centre[place, index]), width[place, index]

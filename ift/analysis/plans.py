@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ift.analysis.functions import carried_on, curves
 from ift.analysis.predict import diffusion_of, draw_observations, with_failures_told
 from ift.arrays import Floats
 from ift.data.experiment import Experiment, fitted_place
@@ -31,16 +32,16 @@ def carried(
     count = min(int(np.clip(room, FEWEST_DRAWS, MOST_DRAWS)), len(posterior.values))
     chosen = np.linspace(0, len(posterior.values) - 1, count).astype(int)
     values, notes = _values(fitted, posterior.values[chosen], plan, rng)
-    diffusion, paths = diffusion_of(posterior, chosen), []
+    diffusion, paths, (plan, whole) = diffusion_of(posterior, chosen), [], carried_on(plan, values, rng)
     for index, (run, when) in enumerate(zip(plan.experiments, times, strict=True)):
         progress("Predicting", index / len(times))
         # The solver holds the model's error constant between times, which is white only if they are close.
         pieces = 1 if diffusion is None else max(MOST_FORECAST_POINTS // len(when), 1)
         close = subdivide(when, np.full(len(when) - 1, pieces))
-        z = solve_paths(plan, run, values[:, index], close, diffusion=diffusion, rng=rng)[:, ::pieces]
+        z = solve_paths(plan, run, whole[:, index], close, diffusion=diffusion, rng=rng)[:, ::pieces]
         states = model.to_user(z)
         states[~np.isfinite(states)] = np.nan
-        observations = draw_observations(plan, run, values[:, index], Paths(when, states), rng)
+        observations = draw_observations(plan, run, whole[:, index], Paths(when, states), rng)
         paths.append(Paths(when, states[..., : len(model.states)], observations))
     failed = max(float(np.isnan(one.states[:, -1]).any(axis=1).mean()) for one in paths)
     if failed == 1:
@@ -54,6 +55,7 @@ def carried(
         path_draws=np.arange(count),
         beta=None if posterior.beta is None else posterior.beta[chosen],
         scales=posterior.scales,
+        functions=curves(plan, whole, paths),
         model_error=posterior.model_error,
         diagnostics={"draws": count, "fitted_by": posterior.method},
         warnings=tuple(f"The fit was doubtful: {warning}" for warning in posterior.warnings),

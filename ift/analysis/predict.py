@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ift.analysis.functions import carried_on, curves, knot_warnings
 from ift.arrays import Floats, Ints
 from ift.data.experiment import Experiment, snapped
 from ift.inference.likelihood import Reading, likelihood_of, reading_size
@@ -30,9 +31,11 @@ def predict(problem: Problem, posterior: Posterior, seed: int) -> Posterior:
     """Append the forecast, draw observations, and drop the registers. What cannot be computed is NaN."""
     rng = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
     diffusion = diffusion_of(posterior, posterior.path_draws)
-    predicted, failed = [], 0.0
+    predicted, failed, drawn = [], 0.0, posterior.values[posterior.path_draws]
+    posterior = replace(posterior, warnings=(*posterior.warnings, *knot_warnings(problem, posterior)))
+    problem, drawn = carried_on(problem, drawn, rng) if problem.forecast else (problem, drawn)
     for index, (experiment, paths) in enumerate(zip(problem.experiments, posterior.paths, strict=True)):
-        values = posterior.values[posterior.path_draws, index]
+        values = drawn[:, index]
         if problem.forecast > 0:
             paths = _with_forecast(problem, experiment, values, paths, diffusion, rng)
             failed = max(failed, float(np.isnan(paths.states[:, -1]).any(axis=1).mean()))
@@ -47,6 +50,7 @@ def predict(problem: Problem, posterior: Posterior, seed: int) -> Posterior:
     # Independent draws are dealt into chains, without which ArviZ gives no R-hat.
     dealt = posterior.chains == 1 and posterior.method != "nuts" and not len(posterior.values) % CHAINS
     posterior = replace(posterior, paths=tuple(predicted), chains=CHAINS if dealt else posterior.chains)
+    posterior = replace(posterior, functions=curves(problem, drawn, predicted))
     return with_failures_told(posterior, "forecast", failed)
 
 

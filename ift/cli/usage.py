@@ -25,6 +25,7 @@ The problem
   T=50               use only the first 50 time units, or simulate that many
   forecast=10        predict 10 time units past the data
   check=true         do not fit: show how the model and the data were understood
+  mend=true          look for terms that the equations lack, and fit again with them
   truth.NAME=1.5     change a true value of simulated data
 
 The method (defaults first)

@@ -20,7 +20,7 @@ from ift.model.wording import listed, quoted, suggestion
 
 _KEYS = (
     *("parameters", "initial", "times", "T", "constants", "extra_terms", "process_beta"),
-    *("experiments", "covariates", "inputs", "doses", "columns", "limits"),
+    *("experiments", "covariates", "inputs", "doses", "columns", "limits", "functions"),
 )
 
 

@@ -29,12 +29,29 @@ class Discrepancy:
 
 
 @dataclass(frozen=True)
+class Curve:
+    """Draws of an unknown function."""
+
+    at: Floats  # (points,)
+    values: Floats  # (path draws, points)
+
+
+@dataclass(frozen=True)
 class ModelError:
     """What a learned β says about the equations."""
 
     found: bool
     verdict: str  # in plain words
     blamed: tuple[str, ...] = ()  # states whose equations are at fault; needs one β a state
+
+
+@dataclass(frozen=True)
+class Mending:
+    """What a search for missing terms found."""
+
+    verdict: str  # in plain words
+    terms: tuple[dict[str, Any], ...] = ()  # state, term and gain, for each equation that was changed
+    rivals: tuple[dict[str, Any], ...] = ()  # terms by state, and gain; None if they were not fitted
 
 
 @dataclass(frozen=True)
@@ -48,7 +65,9 @@ class Posterior:
     scales: Floats | None = None  # (states,) the divisors of the residual in H; 1 for a log state
     trace: dict[str, Floats] = field(default_factory=dict)  # iteration, beta, objective, and any more
     discrepancy: tuple[Discrepancy, ...] = ()
+    functions: dict[str, Curve] = field(default_factory=dict)
     model_error: ModelError | None = None
+    mending: Mending | None = None
     log_evidence: tuple[float, float] | None = None  # log p(data), and its error
     diagnostics: dict[str, Any] = field(default_factory=dict)  # plain JSON values
     warnings: tuple[str, ...] = ()  # failed diagnostics, each with what to try; any makes it doubtful

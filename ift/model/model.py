@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from datetime import datetime
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,6 +26,9 @@ from ift.model.expressions.blur import BIAS, Blurred, blurred, width_name
 from ift.model.expressions.evaluate import Formulas
 from ift.model.expressions.syntax import TIME
 from ift.model.python_field import PythonField
+
+if TYPE_CHECKING:
+    from ift.model.functions import Function
 
 
 @dataclass(frozen=True)
@@ -106,6 +109,7 @@ class Model:
     events: Events
     steady_at: Formulas  # of covariates: the times at which all states run on to their equilibrium
     totals: tuple[Total, ...]
+    functions: tuple["Function", ...]
     demands: Demands
 
     # The rest do not shape the functions, so models that differ only in them share compiled kernels.
@@ -186,6 +190,11 @@ class Model:
     @property
     def hierarchical(self) -> bool:
         return any(prior.parents for prior in self.prior.priors[self.shared :])
+
+    @property
+    def knots(self) -> set[str]:
+        """The parameters that stand for unknown functions, which users see only as curves."""
+        return {name for function in self.functions for name in function.knots}
 
     @property
     def can_simulate(self) -> bool:

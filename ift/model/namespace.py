@@ -40,6 +40,8 @@ def in_order(needs: Mapping[str, Collection[str]], entries: Mapping[str, Entry])
 
 
 def parsed(entry: Entry) -> Node:
+    if isinstance(entry.value, Call):  # written out by the reader itself
+        return entry.value
     try:
         return parse(entry.text())
     except ExpressionError as error:

@@ -18,6 +18,7 @@ from ift.model.events import read_events
 from ift.model.expressions.algebra import log_of, switch_times
 from ift.model.expressions.evaluate import Formulas
 from ift.model.expressions.syntax import TIME, canonical
+from ift.model.functions import Function, Span, read_functions, resolved, written_out
 from ift.model.model import Demands, Model, State, total_name
 from ift.model.namespace import Namespace
 from ift.model.observations import read_observations
@@ -36,7 +37,7 @@ from ift.model.unknowns import declared_parameter, describe_unknowns, read_prior
 _KEYS = (
     *("time", "time_unit", "start", "constants", "parameters", "states", "definitions", "equations"),
     *("observations", "inputs", "doses", "events", "breaks", "experiment", "covariates", "data_format"),
-    *("steady_at", "simulate", "meanfield", "smc2", "name", "description"),
+    *("steady_at", "functions", "mend", "simulate", "meanfield", "smc2", "name", "description"),
 )
 
 
@@ -58,8 +59,31 @@ def with_initial_priors(model: Model, priors: Mapping[str, str]) -> Model:
     return build_model(replace(model.document, value=model.document.mapping() | changed), model.name)
 
 
+def with_spans(model: Model, spans: Mapping[str, Span]) -> Model:
+    """The model with knots for its unknown functions."""
+    return build_model(model.document, model.name, model.source, spans)
+
+
+def with_true_functions(model: Model) -> Model:
+    """The model that makes simulated data, in which each unknown function is a definition."""
+    if not model.functions:
+        return model
+    document, block = model.document, model.document["simulate"]["functions"]
+    if lacking := set(document["functions"].mapping()) - set(block.mapping(document["functions"].mapping())):
+        block.fail(f"the true {min(lacking)} is missing. Give it as an expression.")
+    definitions = replace(document["definitions"], value=document["definitions"].mapping() | block.mapping())
+    changed = {"definitions": definitions, "functions": document.child("functions")}
+    return build_model(replace(document, value=document.mapping() | changed), model.name)
+
+
 def declare_names(document: Entry) -> tuple[Namespace, dict[str, dict[str, Entry]]]:
     """Every name in the model, and the entries of each kind of name."""
+    return _declared(document, {})[:2]
+
+
+def _declared(
+    document: Entry, spans: Mapping[str, Span]
+) -> tuple[Namespace, dict[str, dict[str, Entry]], tuple[Function, ...]]:
     names = Namespace(document["time"].optional_text())
     inputs = document["inputs"]
     blocks = {
@@ -79,16 +103,21 @@ def declare_names(document: Entry) -> tuple[Namespace, dict[str, dict[str, Entry
             )
     blocks = {kind: names.declare(kind, entries) for kind, entries in blocks.items()}
     names.set_constants(blocks["constant"])
-    names.set_definitions(blocks["definition"])
-    return names, blocks
+    functions = read_functions(document["functions"], spans, names)
+    parameters, definitions = written_out(functions, names)
+    blocks["parameter"] |= names.declare("parameter", parameters)
+    names.set_definitions(blocks["definition"] | names.declare("definition", definitions))
+    return names, blocks, tuple(resolved(function, names) for function in functions)
 
 
-def build_model(document: Entry, name: str, source: str | None = None) -> Model:
+def build_model(
+    document: Entry, name: str, source: str | None = None, spans: Mapping[str, Span] | None = None
+) -> Model:
     document.mapping(_KEYS)
     for key in ("states", "equations", "observations"):
         if not document[key].value:
             document.fail(f"`{key}` is missing or empty. A model needs states, equations and observations.")
-    names, blocks = declare_names(document)
+    names, blocks, functions = _declared(document, spans or {})
     state_entries = {state: long_form(entry) for state, entry in blocks["state"].items()}
     declared = [declared_parameter(*item) for item in blocks["parameter"].items()]
     declared.sort(key=lambda one: one.per_experiment)
@@ -124,9 +153,13 @@ def build_model(document: Entry, name: str, source: str | None = None) -> Model:
     breaks = {read_time(entry, document, names) for entry in document["breaks"].sequence()}
     document["smc2"].mapping(("initial",))
     document["meanfield"].mapping()
+    unknowns = describe_unknowns(declared, prior, prior_texts, dynamics, observations, names.definitions)
+    roles = {one.length: "spread" for one in functions} | {
+        k: "location" for one in functions for k in one.knots
+    }
     return Model(
         states=states,
-        unknowns=describe_unknowns(declared, prior, prior_texts, dynamics, observations, names.definitions),
+        unknowns=tuple(replace(one, role=roles.get(one.name, one.role)) for one in unknowns),
         observations=observations,
         breaks=tuple(sorted(breaks | switch_times(formulas) | switch_times(events.conditions))),
         covariates=tuple(blocks["covariate"]),
@@ -140,6 +173,7 @@ def build_model(document: Entry, name: str, source: str | None = None) -> Model:
         events=events,
         steady_at=read_steady_times(document["steady_at"], states, names),
         totals=totals,
+        functions=functions,
         demands=Demands(registers=(1,) * len(totals)),
         interpolations=tuple(map(_interpolation, blocks["input"].values())),
         experiment_column=document["experiment"].optional_text(),

@@ -21,6 +21,7 @@ _PAIR_DOTS = 500
 def parameter_chart(result: Fit, selection: Selection = EVERYTHING) -> Chart:
     description = result.inputs.description
     columns = selection.among([[unknown.name] for unknown in description.unknowns])
+    columns = [column for column in columns if description.unknowns[column].kind != "knot"]
     panels = [
         _by_experiment(result, column)
         if description.unknowns[column].per_experiment and len(description.experiments) > 1

@@ -96,6 +96,7 @@ def model_rows(description: Description) -> dict[str, Rows]:
     sections = {
         "Equations": [[f"d {s.name} / dt", "=", s.equation + "  (log: true)" * s.log] for s in states],
         "Definitions": [[name, "=", text] for name, text in description.definitions.items()],
+        "Unknown functions": [[f"{name}({of})", "~", prior] for name, of, prior in description.functions],
         "Constants": [[name, "=", f"{value:.10g}"] for name, value in description.constants.items()],
         "Doses": [[state, "gets", text] for state, text in description.doses],
         "Events": [[f"when {condition}", "set", text] for condition, text in description.events],

@@ -9,22 +9,25 @@ from pathlib import Path
 from ift.inference.posterior import PREDICTION
 from ift.report.chart import Chart
 from ift.report.draw_charts import pair_chart, parameter_chart
+from ift.report.function_charts import function_chart
+from ift.report.mended import mend_chart
 from ift.report.page import page
 from ift.report.path_charts import fit_chart, model_error_chart, residual_chart
 from ift.runs.result import Fit
 
-_FILES = ("fit", "parameters", "model_error")  # the other charts are only in the page
+_FILES = ("fit", "parameters", "model_error", "functions", "mend")  # the other charts are only in the page
 
 
 def write_pictures(result: Fit, folder: Path) -> None:
     from ift.report.picture import picture_of
 
-    charts: dict[str, Chart | None] = {"fit": fit_chart(result)}
+    charts: dict[str, Chart | None] = {"fit": fit_chart(result), "functions": function_chart(result)}
     if result.posterior.method != PREDICTION:
         charts |= {
             "parameters": parameter_chart(result),
             "model_error": model_error_chart(result),
             "residuals": residual_chart(result),
+            "mend": mend_chart(result),
             "pairs": pair_chart(result),
         }
     pictures = {name: picture_of(chart) for name, chart in charts.items() if chart and chart.panels}

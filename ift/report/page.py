@@ -17,6 +17,7 @@ from ift.report.facts import (
     repeat_command,
 )
 from ift.report.markup import document, items, panels, table, text, verdict
+from ift.report.mended import before_and_after, mended_rows, rival_lines
 from ift.report.path_charts import SDS_TO_Q95, residuals
 from ift.report.text import number
 from ift.runs.result import Fit
@@ -43,6 +44,7 @@ def _of_prediction(result: Fit, pictures: Mapping[str, "Picture"]) -> dict[str, 
         "Prediction": panels(pictures.get("fit"))
         + text("What a measurement would be at each time of the plan, noise included.")
         + table(prediction_rows(result), "numbers"),
+        "Unknown functions": panels(pictures.get("functions")),
         "Values drawn": table(estimate_rows(result), "numbers"),
         "Model": _model(result),
         "Diagnostics": _diagnostics(result),
@@ -51,9 +53,11 @@ def _of_prediction(result: Fit, pictures: Mapping[str, "Picture"]) -> dict[str, 
 
 def _of_fit(result: Fit, pictures: Mapping[str, "Picture"]) -> dict[str, str]:
     return {
+        "What the equations lack": _mending(result) + panels(pictures.get("mend")),
         "Model": _model(result),
         "Estimates": _estimates(result) + panels(pictures.get("parameters")),
         "Fit": panels(pictures.get("fit")),
+        "Unknown functions": panels(pictures.get("functions")),
         "Residuals": _residuals(result) + panels(pictures.get("residuals")),
         "Pairs": text(_PAIRS) + panels(pictures["pairs"]) if "pairs" in pictures else "",
         "Model error": _model_error(result) + panels(pictures.get("model_error")),
@@ -71,6 +75,19 @@ def _verdict(result: Fit) -> str:
     if error is not None and error.found:
         return verdict("flawed", "Verdict: error was found in the equations. The fit passed its checks", body)
     return verdict("ok", "Verdict: the fit passed its checks", body)
+
+
+def _mending(result: Fit) -> str:
+    if (mending := result.posterior.mending) is None:
+        return ""
+    if result.mended is None:
+        return text(mending.verdict)
+    body = text(mending.verdict) + table(mended_rows(result), "formulas", False)
+    if mending.rivals:
+        body += text("The data cannot separate that from:") + items(rival_lines(mending))
+    body += items(f"The mended fit is doubtful: {warning}" for warning in result.mended.warnings)
+    body += table(before_and_after(result), "numbers")
+    return body + text("The rest of this page is the fit before. The folder mended/ has the fit after.")
 
 
 def _model(result: Fit) -> str:

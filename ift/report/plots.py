@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 from ift.errors import InputError
 from ift.report.chart import Chart
 from ift.report.draw_charts import pair_chart, parameter_chart
+from ift.report.function_charts import function_chart
 from ift.report.path_charts import fit_chart, model_error_chart, residual_chart
 from ift.report.selection import Selection
 from ift.runs.result import Fit
@@ -30,6 +31,10 @@ class Plotted(Fit):
         """ẋ − f of each state over time, and a learned β."""
         chart = model_error_chart(self, Selection.of(names, experiments))
         return as_figure(chart, "This run has no model error to plot. Use guide=structured without beta=.")
+
+    def plot_functions(self) -> "Figure":
+        """Each unknown function, with its band."""
+        return as_figure(function_chart(self), "This model has no unknown functions.")
 
     def plot_parameters(self, names: Names = None) -> "Figure":
         """Each estimate against its prior."""

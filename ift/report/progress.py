@@ -162,11 +162,12 @@ class EngineProgress:
 def best_fit(description: Description, values: Floats) -> str:
     """An unknown that differs between experiments is shown by its range."""
     parts = []
-    for unknown, column in zip(description.unknowns[:MOST_ANNOUNCED], values.T, strict=False):
+    shown = [pair for pair in zip(description.unknowns, values.T, strict=True) if pair[0].kind != "knot"]
+    for unknown, column in shown[:MOST_ANNOUNCED]:
         name = unknown.name + "_initial" * (unknown.kind == "initial")
         low, high = number(column.min()), number(column.max())
         parts.append(f"{name}={low}" if low == high else f"{name}={low} to {high}")
-    more = len(description.unknowns) - len(parts)
+    more = len(shown) - len(parts)
     return paragraph(", ".join(parts) + f" and {more:,} more" * bool(more), "Best fit so far: ")
 
 
@@ -195,3 +196,20 @@ def watched(shown: bool, stop: Stop, on_stuck: Callable[[], None] = lambda: None
     finally:
         ended.set()
         line.close()
+
+
+@dataclass(frozen=True)
+class Aside:
+    """The `Progress` of a fit that only serves another. It shows one stage, and no share of the work."""
+
+    line: ProgressLine
+    stage: str
+
+    def __call__(self, stage: str, fraction: float | None) -> None:
+        self.line(self.stage, None)
+
+    def expired(self) -> bool:
+        return self.line.stop.expired()
+
+    def announce(self, values: Floats) -> None:
+        pass

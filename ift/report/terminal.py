@@ -2,6 +2,7 @@
 
 from ift.inference.posterior import PREDICTION
 from ift.report.facts import beta_lines, estimate_rows, origin, prediction_rows
+from ift.report.mended import mended_rows, rival_lines
 from ift.report.text import Rows, aligned, paragraph, printable
 from ift.runs.result import Fit
 
@@ -16,6 +17,13 @@ def findings(result: Fit) -> str:
     parts = _of_one_method(result)
     if result.baseline is not None and result.baseline.posterior.method != result.posterior.method:
         parts += _of_one_method(result.baseline, "Baseline: ")
+    if (mending := result.posterior.mending) is not None:
+        lines = [paragraph(mending.verdict)]
+        lines += [aligned(rows, 3) for rows in [mended_rows(result)] if rows]
+        lines += [paragraph(line, "Rival: ") for line in rival_lines(mending)]
+        parts.append("\n".join(lines))
+    if result.mended is not None:
+        parts.append(findings(result.mended))
     return "\n\n".join(parts)
 
 
@@ -26,6 +34,8 @@ def whereabouts(result: Fit) -> str:
     lines = [f"Kept the matching run in {where}" if result.reused else f"Results are in {where}"]
     if (result.folder / "report.html").is_file():
         lines.append(f"Start with {printable(str(result.folder / 'report.html'))}")
+    if result.mended is not None:
+        lines.append(f"The mended model is {printable(str(result.folder / 'mended' / 'model.yaml'))}")
     return "\n".join(lines)
 
 

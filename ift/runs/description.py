@@ -22,7 +22,7 @@ class StateText:
 class UnknownText:
     name: str
     unit: str | None
-    kind: str  # "parameter" or "initial"
+    kind: str  # "parameter", "initial", or "knot" of an unknown function
     per_experiment: bool
     prior: str
 
@@ -66,6 +66,8 @@ class Description:
     data_notes: list[str]  # how the table was understood
     doses: list[list[str]] = field(default_factory=list)  # a state, and its route
     events: list[list[str]] = field(default_factory=list)  # a condition, and what it sets
+    functions: list[list[str]] = field(default_factory=list)  # a name, its argument and its prior
+    spans: dict[str, list[float]] = field(default_factory=dict)  # of each function's knots
 
     @property
     def labelled(self) -> bool:
@@ -81,7 +83,7 @@ class Description:
             if unknown.per_experiment and self.labelled:
                 for experiment, label in enumerate(self.experiments):
                     yield f"{unknown.name}[{label}]", unknown, experiment, column
-            else:
+            elif unknown.kind != "knot":
                 yield unknown.name, unknown, 0, column
 
 

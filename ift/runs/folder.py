@@ -17,14 +17,17 @@ from pathlib import Path
 from ift.errors import InputError
 
 SUMMARY, MANIFEST, FAILURE, BASELINE = "summary.json", "run.json", "failure.json", "baseline"
+MENDED = "mended"
 ORIGINALS = "original_files"  # of SBML and PEtab, under their own names
 _WRITING, _WRITTEN = ".writing", ".written"
 _NAMES = (
     *(SUMMARY, MANIFEST, "timing.json", "versions.json", "config.yaml", "model.yaml", "data.csv"),
     *("posterior.nc", "states.csv", "predictions.csv", "discrepancy.csv", "beta_trace.csv"),
     *("truth.json", "truth.csv", "fit.png", "parameters.png", "model_error.png", "report.html"),
+    *("functions.csv", "functions.png", "mend.png"),
 )
-RUN_FILES = (*_NAMES, *(f"{BASELINE}/{name}" for name in _NAMES))
+_INNER = (BASELINE, f"{MENDED}/{BASELINE}", MENDED)  # folders, each before any that holds it
+RUN_FILES = (*_NAMES, *(f"{inner}/{name}" for inner in _INNER[::-1] for name in _NAMES))
 
 
 def new_folder(parent: Path, name: str) -> Path:
@@ -139,7 +142,7 @@ def _refuse_strangers(folder: Path) -> None:
     strangers = [name for name in listed_files(folder) if name not in ours]
     strangers += [
         name
-        for name in (BASELINE, ORIGINALS)
+        for name in (*_INNER, ORIGINALS)
         if os.path.lexists(folder / name) and not (folder / name).is_dir()
     ]
     if strangers:
@@ -158,14 +161,14 @@ def _swap(folder: Path) -> None:
         for name in manifest_of(folder).get("files", []):
             if name != MANIFEST:
                 (folder / name).unlink(missing_ok=True)
-        for name in (BASELINE, ORIGINALS):
+        for name in (*_INNER, ORIGINALS):
             with contextlib.suppress(OSError):
                 (folder / name).rmdir()
         if _has_failure(folder):
             (folder / FAILURE).unlink()
         (written / MANIFEST).replace(folder / MANIFEST)
     for name in reversed(listed_files(written)):
-        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (written / name).replace(folder / name)
     shutil.rmtree(written)
 

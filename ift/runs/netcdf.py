@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from ift.arrays import Floats
-from ift.inference.posterior import Discrepancy, Paths, Posterior
+from ift.inference.posterior import Curve, Discrepancy, Paths, Posterior
 from ift.runs.description import Description, Measured
 from ift.runs.result import Inputs
 
@@ -31,7 +31,7 @@ class Names(NamedTuple):
 
 
 def variable_names(description: Description) -> Names:
-    unknowns = [u.name if u.kind == "parameter" else f"{u.name}_initial" for u in description.unknowns]
+    unknowns = [u.name + "_initial" * (u.kind == "initial") for u in description.unknowns]
     *unknowns, beta = _legal([*unknowns, "beta"])
     states = _legal(description.state_names)
     return Names(unknowns, beta, states, _legal(one.column for one in description.observations))
@@ -77,6 +77,11 @@ def write_draws(path: Path, inputs: Inputs, posterior: Posterior) -> None:
             )
         if any(measured.sides.any() for measured in inputs.measured):
             joined("censored_data", "time", times, names.observations, [m.bounds for m in inputs.measured])
+        if posterior.functions:
+            group = _group(file, "functions", chain=[0], draw=np.arange(len(posterior.path_draws)))
+            for name, curve in zip(_legal(posterior.functions), posterior.functions.values(), strict=True):
+                _coordinate(group, f"{name} at", curve.at.tolist())
+                group.create_variable(name, ("chain", "draw", f"{name} at"), data=curve.values[None])
         if windows := posterior.discrepancy:
             starts = [w.edges[:-1] for w in windows]
             group = joined("discrepancy", "start", starts, names.states, [w.values for w in windows])
@@ -205,6 +210,7 @@ def read_draws(path: Path, description: Description) -> tuple[dict[str, Any], tu
             "paths": tuple(paths),
             "path_draws": file["paths"]["source_draw"][...],
             "discrepancy": tuple(windows),
+            "functions": _read_functions(file, [name for name, *_ in description.functions]),
         }
         measured = tuple(
             Measured(*one) for one in _read_joined(file["observed_data"], "time", names.observations)
@@ -215,6 +221,13 @@ def read_draws(path: Path, description: Description) -> tuple[dict[str, Any], tu
                 replace(one, bounds=ends) for one, (_, ends) in zip(measured, bounds, strict=True)
             )
         return fields, measured, np.column_stack([file["prior"][name][0] for name in names.unknowns])
+
+
+def _read_functions(file: Any, names: list[str]) -> dict[str, Curve]:
+    pairs = zip(names, _legal(names), strict=True)
+    return {
+        name: Curve(file["functions"][f"{key} at"][...], file["functions"][key][0]) for name, key in pairs
+    }
 
 
 def _read_joined(group: Any, along: str, variables: list[str]) -> list[tuple[Floats, Floats]]:

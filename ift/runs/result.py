@@ -56,6 +56,7 @@ class Fit:
     baseline: Self | None = None
     folder: Path | None = None  # where it was saved or loaded
     reused: bool = False  # `reuse=True` found it finished
+    mended: Self | None = None  # the fit with the terms that `mend=True` found
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -111,6 +112,19 @@ class Fit:
         clocks = [{"t": (start + end) / 2, "start": start, "end": end} for start, end in spans]
         return tables.long_table(
             description, clocks, "state", description.state_names, self._discrepancy_bands
+        )
+
+    @property
+    def functions(self) -> pd.DataFrame:
+        """Each unknown function, over the range that the paths visit."""
+        parts = [
+            pd.DataFrame({"function": name, "at": curve.at, **spread(curve.values)._asdict()})
+            for name, curve in self.posterior.functions.items()
+        ]
+        return (
+            pd.concat(parts, ignore_index=True)
+            if parts
+            else pd.DataFrame(columns=["function", "at", *Spread._fields])
         )
 
     @property

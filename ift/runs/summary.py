@@ -1,5 +1,6 @@
 """summary.json, and the strict JSON in which it is written."""
 
+import dataclasses
 import json
 import math
 from collections.abc import Mapping
@@ -41,6 +42,7 @@ def summarise(description: Description, posterior: Posterior) -> dict[str, Any]:
             "scales": None if posterior.scales is None else dict(zip(states, posterior.scales, strict=True)),
             "model_error": error and {"found": error.found, "verdict": error.verdict, "blamed": error.blamed},
             "log_evidence": evidence and {"value": evidence[0], "error": evidence[1]},
+            **({"mend": dataclasses.asdict(posterior.mending)} if posterior.mending else {}),
             "diagnostics": posterior.diagnostics,
         }
     )

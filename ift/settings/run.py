@@ -51,12 +51,21 @@ class Settings:
     reuse: bool = False  # keep a finished run there if it matches
     plots: bool = True  # draw the pictures and report.html
     check: bool = False  # do not fit: show how the model and data were understood
+    mend: bool = False  # look for terms that the equations lack, and fit again with them
     max_seconds: float | None = None  # a time limit for each run
 
     def options(self) -> dict[str, Any]:
         """What decides the numbers, in the form that `settings_from` reads."""
         options = dataclasses.asdict(self)
-        for key in ("out", "overwrite", "reuse", "plots", "check", "max_seconds"):
+        for key in (
+            "out",
+            "overwrite",
+            "reuse",
+            "plots",
+            "check",
+            "max_seconds",
+            *["mend"] * (not self.mend),
+        ):
             del options[key]
         options["optimizer"] = options["optimizer"] if self.uses_adam else "auto"
         return {"beta": options["beta_schedule"].pop("beta"), **options}
@@ -165,6 +174,10 @@ def _check_combination(settings: Settings, optimizer_given: bool) -> None:
         raise InputError(f"baseline={baseline} needs a finite beta. For beta=inf use baseline=nuts.")
     if baseline == "bpinn" and beta is None:
         raise InputError("baseline=bpinn cannot learn β. Give a finite value, such as beta=200.")
+    if settings.mend and not (isinstance(settings.guide, Structured) and settings.guide.partition):
+        raise InputError(
+            "mend=true goes by the evidence, which only guide=structured gives, with its partition."
+        )
     if settings.reuse and settings.out is None:
         raise InputError("reuse=true needs out=, the folder to look in.")
     if settings.reuse and settings.overwrite:

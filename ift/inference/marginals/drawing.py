@@ -5,6 +5,7 @@ import numpy as np
 from ift.inference.hooks import Progress
 from ift.inference.marginals import Marginal
 from ift.inference.marginals.grouped_peaks import grouped_peaks
+from ift.inference.marginals.smoothed_peaks import smoothed_draws
 from ift.inference.marginals.tuning import MARGINAL
 from ift.inference.sampling import Draws, Gaussian
 from ift.inference.sampling.choice import sample
@@ -17,6 +18,8 @@ def draws_of(
     marginal: Marginal, peaks: list[Gaussian], wanted: int, rng: np.random.Generator, progress: Progress
 ) -> Draws:
     coordinates = marginal.coordinates
+    if (functions := coordinates.model.functions) and all(function.span for function in functions):
+        return smoothed_draws(marginal, peaks, Meter(marginal, wanted, progress, SPAN), rng)
     few_rivals = (
         len(peaks) > 1 and coordinates.size <= MARGINAL.most_dense and not coordinates.model.hierarchical
     )

@@ -40,8 +40,13 @@ def grouped_peaks(
     )
     indices = np.arange(coordinates.shared)
     priors, betas = spreads | np.isin(indices, coordinates.parents), indices >= coordinates.model.shared
+    # The length of an unknown function is freed later, when its knots can follow.
+    lengths = {function.length for function in coordinates.model.functions}
+    held = betas | np.isin(
+        indices, [i for i, one in enumerate(coordinates.model.unknowns) if one.name in lengths]
+    )
     for _ in range(MOST_RECENTRINGS):
-        top = _climbed(target, _centred(target, target.peak), ~betas, priors | noise, progress)
+        top = _climbed(target, _centred(target, target.peak), ~held, priors | noise, progress)
         gap = (top.centre - target.peak.centre) / top.covariance.widths()
         peak = _placed(target, top)
         if np.abs(gap[: len(betas)][~priors]).max(initial=0) < NEARBY or progress.expired():
@@ -50,7 +55,7 @@ def grouped_peaks(
     if betas.any() and not progress.expired():
         target = Standardised.at(target.marginal, peak._replace(slices=peaks[0].slices), over_beta=True)
         if betas.sum() == 1:
-            top = _with_beta_slices(target, top, noise, progress)
+            top = _with_beta_slices(target, top, noise, betas | ~held, progress)
         else:
             shift = np.pad((top.centre - peaks[0].centre)[: len(betas)], (0, len(top.centre) - len(betas)))
             moved = (_centred(target, part) for part in peaks[0].slices)
@@ -98,7 +103,9 @@ def _placed(target: Standardised, top: Gaussian) -> Gaussian:
     return Gaussian(target.points(top.centre[None])[0][0], covariance, top.log_mass)
 
 
-def _with_beta_slices(target: Standardised, top: Gaussian, noise: Bools, progress: Progress) -> Gaussian:
+def _with_beta_slices(
+    target: Standardised, top: Gaussian, noise: Bools, moving: Bools, progress: Progress
+) -> Gaussian:
     """On a grid of β, each with the noise that suits it. Where few are heavy, their peak is climbed."""
     index, (middles, widths) = len(noise) - 1, beta_grid(target.marginal.coordinates.beta_prior)
     assert target.likelihood is not None
@@ -121,8 +128,7 @@ def _with_beta_slices(target: Standardised, top: Gaussian, noise: Bools, progres
     if not (slices := heaviest(slices)):
         return top
     if sum(part.log_mass > slices[0].log_mass - LIGHTEST / 2 for part in slices) < 3:
-        every = np.ones(len(noise), bool)
-        peak = _climbed(target, slices[0], every, noise | (np.arange(len(noise)) == index), progress)
+        peak = _climbed(target, slices[0], moving, noise | (np.arange(len(noise)) == index), progress)
         slices = [peak, *(part._replace(log_mass=part.log_mass - LIGHTEST / 2) for part in slices)]
     return slices[0]._replace(slices=tuple(slices))
 

@@ -41,12 +41,13 @@ COMPARISONS = {
     "==": operator.eq,
     "!=": operator.ne,
 }
+SPLINE = "<spline>"  # of a place among even knots, counted from 0, and their weights
 # The number of arguments of each function; None stands for two or more.
 ARITY: dict[str, int | None] = {
     **dict.fromkeys((*_SAME_NAME, "negative", "logistic", "logit", "softplus", "step", "erf", "lgamma"), 1),
     **dict.fromkeys(("+", "-", "*", "/", "**", "mod", "arctan2", "hypot", *COMPARISONS), 2),
     **dict.fromkeys(("where", "clip"), 3),
-    **dict.fromkeys(("min", "max", "&", "|"), None),
+    **dict.fromkeys(("min", "max", "&", "|", SPLINE), None),
 }
 _ALWAYS_FINITE = {"+", "-", "*", "negative", "sin", "cos", "tanh", "abs", "min", "max", *COMPARISONS}
 _LARGEST_INTEGER_POWER = 16
@@ -74,8 +75,16 @@ def functions(xp: Any) -> dict[str, Callable[..., Any]]:
         """A branch may be undefined on the other's side."""
         return xp.where(xp.isfinite(yes - no), no + share * (yes - no), xp.where(share > 0.5, yes, no))
 
+    def spline(place: Any, *weights: Any) -> Any:
+        """Cubic, and level beyond its ends."""
+        place, *weights = xp.broadcast_arrays(xp.clip(place, 1, len(weights) - 2), *weights)  # type: ignore[assignment]
+        distance = xp.abs(place[None] - np.arange(len(weights)).reshape(-1, *[1] * place.ndim))
+        shares = xp.maximum(2 - distance, 0) ** 3 - 4 * xp.maximum(1 - distance, 0) ** 3
+        return (shares * xp.stack(weights)).sum(axis=0) / 6
+
     return {
         "<blend>": blend,
+        SPLINE: spline,
         **{name: getattr(xp, name) for name in (*_SAME_NAME, "mod", "arctan2", "hypot", "clip")},
         **{name: truth(test) for name, test in COMPARISONS.items()},
         "+": operator.add,

@@ -1,0 +1,1 @@
+"""Finding what the equations lack. `search.py` calls the rest in order."""

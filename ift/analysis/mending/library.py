@@ -1,0 +1,158 @@
+"""The terms that an equation might lack, and how unlikely each is before any data are seen."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ift.arrays import Floats
+from ift.model.document import Entry
+from ift.model.expressions.evaluate import COMPARISONS
+from ift.model.expressions.syntax import Call
+from ift.model.model import Model
+from ift.model.namespace import parsed
+from ift.model.reader import declare_names
+
+# Each family's share of the prior over terms. Simple laws are the commonest, and a user's own the likeliest.
+FAMILIES = {"constant": 1, "products": 6, "saturating": 2, "hill": 1, "drag": 1, "sines": 1, "periodic": 1}
+OWN, OWN_SHARE, FLOWS = "own", 6, "flows"
+FLOW_SHARE = 0.4  # of a shape's prior, for its leaving one state and entering another
+HALF_POINTS = (1 / 9, 1 / 3, 1.0, 3.0)  # of a variable's typical size; each is then free to a factor of 2
+HALF_SPREAD = 0.7
+WAVES_STEP, MOST_WAVES = 0.25, 60  # periods in a record; at a quarter apart, a wave's fit is within 10%
+MOST_TERMS = 6000  # that are screened; the least likely are left out
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A term without its coefficient. `{0}` stands for its own parameter, if it has one."""
+
+    family: str
+    parts: tuple[str, ...]  # each gets a coefficient
+    variables: tuple[str, ...] = ()
+    guess: float | None = None  # of its own parameter
+    spread: float = 0.0  # of that guess's log
+    group: int = 0  # the groups of a family share its prior equally
+
+    def texts(self, parameter: str | None = None) -> list[str]:
+        return [part.replace("{0}", parameter or f"{self.guess or 0:.3g}") for part in self.parts]
+
+
+@dataclass(frozen=True)
+class Term:
+    shape: Shape
+    state: int
+    source: int | None  # the state that it leaves, if it is a flow
+    cost: float  # −log of its prior probability
+
+    @property
+    def signs(self) -> list[tuple[int, float]]:
+        return [(self.state, 1.0)] if self.source is None else [(self.state, 1.0), (self.source, -1.0)]
+
+    @property
+    def form(self) -> tuple:
+        """The same for terms that differ only in the first guess at their own parameter."""
+        return self.shape.parts, self.state, self.source
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The `mend:` block of a model file."""
+
+    families: tuple[str, ...]
+    states: tuple[int, ...]
+    own: tuple[Shape, ...]
+
+
+def read_wanted(model: Model) -> Wanted:
+    block, names = model.document["mend"], declare_names(model.document)[0]
+    if model.signature is None:
+        model.document["equations"].fail("mend=true needs equations as text, to add terms to.")
+    block.mapping(("terms", "families", "states"))
+    states = [state.name for state in model.states]
+    for entry in block["states"].sequence():
+        if entry.text() not in states:
+            entry.fail(f"this is not one of the states: {', '.join(states)}.")
+    chosen = [states.index(entry.text()) for entry in block["states"].sequence()] or np.flatnonzero(
+        model.drifting
+    ).tolist()
+    every = (*FAMILIES, FLOWS)
+    families = (
+        [entry.choice(every) for entry in block["families"].sequence()] if block["families"].given else every
+    )
+    own = tuple(
+        Shape(OWN, (_as_factor(entry),), names.formulas(names.expression(entry)).names)
+        for entry in block["terms"].sequence()
+    )
+    if not own and not set(families) - {FLOWS}:
+        block.fail("no term is left to try. Name some `families`, or `terms` of your own.")
+    return Wanted(tuple(families), tuple(chosen), own)
+
+
+def _as_factor(entry: Entry) -> str:
+    node = parsed(entry)
+    loose = isinstance(node, Call) and node.function in ("+", "-", "negative", "mod", "&", "|", *COMPARISONS)
+    return f"({entry.text()})" if loose else entry.text()
+
+
+def library(
+    model: Model, wanted: Wanted, visited: Mapping[str, Floats], span: float, gap: float
+) -> list[Term]:
+    """`visited` has the values of each state and input along the path. The likeliest terms come first."""
+    shapes = [shape for shape in _shapes(model, visited, span, gap) if shape.family in wanted.families]
+    shapes += wanted.own
+    shares = {shape.family: FAMILIES.get(shape.family, OWN_SHARE) for shape in shapes}
+    members = Counter((shape.family, shape.group) for shape in shapes)
+    groups = Counter(family for family, _ in members)
+    terms = []
+    for shape in shapes:
+        chance = (
+            shares[shape.family]
+            / sum(shares.values())
+            / groups[shape.family]
+            / members[shape.family, shape.group]
+        )
+        named = {i for i in wanted.states if model.states[i].name in shape.variables}
+        pairs = itertools.combinations(wanted.states, 2) if FLOWS in wanted.families else ()
+        flows = [pair for pair in pairs if named & set(pair)]
+        alone = chance * (1 - FLOW_SHARE * bool(flows)) / len(wanted.states)
+        terms += [Term(shape, state, None, -math.log(alone)) for state in wanted.states]
+        terms += [
+            Term(shape, to, source, -math.log(chance * FLOW_SHARE / len(flows))) for source, to in flows
+        ]
+    return sorted(terms, key=lambda term: term.cost)[:MOST_TERMS]
+
+
+def _shapes(model: Model, visited: Mapping[str, Floats], span: float, gap: float) -> Iterator[Shape]:
+    yield Shape("constant", ("1",))
+    for degree in (1, 2, 3):
+        for factors in itertools.combinations_with_replacement(visited, degree):
+            powers = (name if power == 1 else f"{name}^{power}" for name, power in Counter(factors).items())
+            yield Shape("products", (" * ".join(powers),), factors, group=degree)
+    for name, values in visited.items():
+        size = float(np.sqrt(np.mean(values**2)))
+        if values.min() < -0.05 * size < 0.05 * size < values.max():
+            yield Shape("drag", (f"{name} * abs({name})",), (name,))
+        elif values.min() > -0.05 * size:
+            yield from _saturating(name, size, visited)
+        if name not in model.inputs and 0.5 < np.ptp(values) < 100:  # else it is a line, or noise
+            yield from (Shape("sines", (f"{wave}({name})",), (name,)) for wave in ("sin", "cos"))
+    clock = "t" if "t" not in declare_names(model.document)[0].kinds else model.time_column
+    for waves in np.arange(1, min(span / gap / 3, MOST_WAVES), WAVES_STEP) if clock else ():
+        parts = tuple(f"{wave}({2 * math.pi:.8g} * {clock} / {{0}})" for wave in ("sin", "cos"))
+        yield Shape("periodic", parts, (), span / waves, WAVES_STEP / waves)
+
+
+def _saturating(name: str, size: float, visited: Mapping[str, Floats]) -> Iterator[Shape]:
+    forms = [("saturating", f"{name} / ({{0}} + {name})"), ("saturating", f"{{0}} / ({{0}} + {name})")]
+    for power in (2, 4):
+        below = f"({{0}}^{power} + {name}^{power})"
+        forms += [("hill", f"{name}^{power} / {below}"), ("hill", f"{{0}}^{power} / {below}")]
+    for (family, text), share in itertools.product(forms, HALF_POINTS):
+        alone = Shape(family, (text,), (name,), size * share, HALF_SPREAD)
+        yield alone
+        for other in (other for other in visited if other != name):
+            yield replace(alone, parts=(f"{other} * {text}",), variables=(name, other), group=1)

@@ -1,0 +1,130 @@
+"""From a fit whose path follows the data, to the terms that the evidence pays for.
+
+The screen ranks thousands of terms about that path, the best few are fitted in full, and the screen is
+repeated about the best fit so far. A set of terms is charged its prior probability among all that could have
+been tried, so the search itself is paid for.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ift.analysis.mending.library import Wanted
+from ift.analysis.mending.rewriting import Mended, mended
+from ift.analysis.mending.screen import Proposal, Screen
+from ift.inference.hooks import Progress
+from ift.inference.numerics.environment import quiet_numerics
+from ift.inference.posterior import Mending, Posterior
+from ift.inference.problem import Problem
+
+# Nats. If the model is right, the whole library passes this with a chance below e⁻³, by Markov's inequality.
+MARGIN = 3.0
+RIVAL = 3.0  # nats of evidence within which the data cannot separate two sets
+SCREEN_ERROR = 4.0  # nats by which the screen may undervalue a set, beside this share of its gain
+SCREEN_SHARE = 0.1
+FITS_A_ROUND, MOST_FITS = 2, 6
+
+# From a model file's text to its problem and its posterior at a learned β; None if that failed.
+Refit = Callable[[str], tuple[Problem, Posterior] | None]
+
+
+class Trial(NamedTuple):
+    proposal: Proposal
+    model: Mended
+    problem: Problem
+    posterior: Posterior
+    gain: float  # in evidence
+
+    @property
+    def score(self) -> float:
+        return self.gain - self.proposal.cost
+
+
+@quiet_numerics()
+def search(
+    problem: Problem, wanted: Wanted, first: Posterior, refit: Refit, progress: Progress
+) -> tuple[Mending, Mended | None]:
+    """`first` is the problem's posterior at a learned β."""
+    if first.log_evidence is None:
+        return Mending("No terms were tried, because the first fit gave no evidence to compare with."), None
+    trials: list[Trial] = []
+    tried: set[frozenset] = set()
+    guide, screened, ranked, count = None, first, list[Proposal](), 0
+    while len(tried) < MOST_FITS and not progress.expired():
+        if not ranked or (guide and guide.posterior is not screened):
+            progress("Ranking terms", len(tried) / MOST_FITS)
+            about, screened = (guide.problem, guide.posterior) if guide else (problem, first)
+            names = [one.name for one in about.model.unknowns]
+            values = np.median(screened.values, axis=0)[
+                :, [names.index(one.name) for one in problem.model.unknowns]
+            ]
+            screen = Screen(problem, wanted, values, screened, first)
+            ranked, count = screen.proposals(), len(screen.terms)
+        bar = max(ranked[0].gain * (1 - SCREEN_SHARE), MARGIN) - SCREEN_ERROR if ranked else 0.0
+        chosen = _worth_fitting(ranked, tried, bar)[: min(FITS_A_ROUND, MOST_FITS - len(tried))]
+        if not chosen:
+            break
+        for proposal in chosen:
+            progress("Fitting the likeliest terms", len(tried) / MOST_FITS)
+            tried.add(proposal.form)
+            model = mended(problem.model, proposal)
+            if not progress.expired() and (fit := refit(model.text)) and fit[1].log_evidence:
+                trials.append(Trial(proposal, model, *fit, fit[1].log_evidence[0] - first.log_evidence[0]))
+        guide = max((one for one in trials if one.gain > 0), key=lambda one: one.score, default=None)
+    best = guide if guide and guide.score > MARGIN else None
+    return _told(problem, first, best, trials, ranked, count), best and best.model
+
+
+def _worth_fitting(ranked: list[Proposal], tried: set[frozenset], bar: float) -> list[Proposal]:
+    """A set that only adds to a better one has nothing new to say."""
+    chosen: list[Proposal] = []
+    for proposal in ranked:
+        if proposal.gain > bar and not any(other.form < proposal.form for other in chosen):
+            chosen.append(proposal)
+    return [proposal for proposal in chosen if proposal.form not in tried]
+
+
+def _told(
+    problem: Problem,
+    first: Posterior,
+    best: Trial | None,
+    trials: list[Trial],
+    ranked: list[Proposal],
+    count: int,
+) -> Mending:
+    if best is None:
+        faulty = first.model_error is not None and first.model_error.found
+        verdict = (
+            f"None of {count:,} terms explains the error in the equations. It may be random, or of another "
+            "form: add your own under `mend: {terms: [...]}`, or make a rate an unknown function."
+            if faulty
+            else f"Nothing is missing: the data ask for none of {count:,} terms."
+        )
+        return Mending(verdict)
+    left = best.posterior.model_error is not None and best.posterior.model_error.found
+    verdict = (
+        f"What the equations lack is worth {best.gain:.1f} nats of evidence, against a cost of "
+        f"{best.proposal.cost:.1f} for choosing it among {count:,} terms."
+    )
+    verdict += " Some error is still unexplained." if left else " No model error is left."
+    close = [one for one in trials if one is not best and one.gain > best.gain - RIVAL]
+    rivals = [(one.model.added, one.gain) for one in close if not best.proposal.form < one.proposal.form]
+    # The screen's own estimate serves for those that there was no time to fit.
+    level = next((one.gain + one.cost for one in ranked if one.form == best.proposal.form), np.inf)
+    fitted = {one.proposal.form for one in trials}
+    alike = [one for one in ranked if len(one.terms) <= len(best.proposal.terms) and one.form not in fitted]
+    guessed = [
+        (mended(problem.model, one).added, None) for one in alike if one.gain + one.cost > level - RIVAL
+    ][:MOST_FITS]
+    return Mending(
+        verdict,
+        tuple(
+            {"state": state, "term": text.removeprefix("+ "), "gain": best.gain}
+            for state, text in best.model.added.items()
+        ),
+        tuple(
+            {"terms": {state: text.removeprefix("+ ") for state, text in added.items()}, "gain": gain}
+            for added, gain in [*rivals, *guessed]
+        ),
+    )

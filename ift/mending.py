@@ -1,0 +1,74 @@
+"""`mend=true`: the fits that a search for missing terms needs, and the run of the mended model."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+from ift.analysis.mending.library import Wanted
+from ift.analysis.mending.search import search
+from ift.errors import InferenceError
+from ift.formats.sources import Source
+from ift.inference.hooks import cut_short_warning
+from ift.inference.posterior import Posterior
+from ift.inference.problem import Problem
+from ift.inference.structured.engine import fit_structured
+from ift.model.document import from_yaml
+from ift.model.reader import build_model
+from ift.report.progress import Aside, EngineProgress, ProgressLine
+from ift.result import Result
+from ift.settings.basis import Basis
+from ift.settings.beta import BetaSchedule
+from ift.settings.run import Settings
+from ift.settings.structured import Structured
+
+TRIAL_DRAWS = 150  # effective ones, which give the evidence to a tenth of a nat
+FIRST_SHARE, SEARCH_SHARE = 0.15, 0.8  # of the progress shown: where the first fit ends, and the search
+
+# From a model, its data and its settings to its result.
+WholeFit = Callable[[Source, Settings], Result]
+
+
+def mend(
+    result: Result,
+    problem: Problem,
+    wanted: Wanted,
+    settings: Settings,
+    progress: ProgressLine,
+    fit: WholeFit,
+) -> None:
+    """Adds to `result`. Whatever the settings, the search learns β, so that its path follows the data."""
+    model, aside = problem.model, Aside(progress, "Fitting the likeliest terms")
+    assert isinstance(settings.guide, Structured)
+    guide = replace(settings.guide, effective_size=TRIAL_DRAWS)
+
+    def rough(own: Problem) -> Posterior:
+        return fit_structured(own, guide, Basis(), BetaSchedule("learned"), settings.seed, aside)
+
+    def refit(text: str) -> tuple[Problem, Posterior] | None:
+        spans = {function.name: function.span for function in model.functions if function.span}
+        own = replace(
+            problem, model=build_model(from_yaml(text, "the mended model"), model.name, text, spans)
+        )
+        try:
+            return own, rough(own)
+        except InferenceError:  # a term under which no path can be found is no candidate
+            return None
+
+    progress.begin(FIRST_SHARE, SEARCH_SHARE, "the mended model")
+    began, learned = (
+        time.perf_counter(),
+        settings.beta_schedule.name == "learned" and settings.basis == Basis(),
+    )
+    first = result.posterior if learned else rough(problem)
+    mending, found = search(problem, wanted, first, refit, EngineProgress(progress, None))
+    result.timing["mending"] = time.perf_counter() - began
+    posterior = replace(result.posterior, mending=mending)
+    if progress.stop.expired():
+        warning = cut_short_warning("mend=true", "not every likely term was tried")
+        diagnostics = {"cut_short": "mend=true"} | posterior.diagnostics
+        posterior = replace(posterior, warnings=(*posterior.warnings, warning), diagnostics=diagnostics)
+    result.posterior = posterior
+    if found is not None:
+        document = from_yaml(found.text, "the mended model")
+        source = Source("own", document, f"{model.name}, mended", found.text, data=result.data)
+        result.mended = fit(source, replace(settings, mend=False, truth={}, data_seed=None))
