@@ -9,14 +9,17 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
 from experiments.studies.designs import BATCHES
+from experiments.studies.dropped import study as dropped
+from experiments.studies.dropped.problems import COUNT as DROPPED_COUNT
 from experiments.studies.generated import study
 from experiments.studies.generated import table as generated_table
 from experiments.studies.generated.problems import COUNT, FAMILIES
 from experiments.studies.scoring import score
 from experiments.studies.table import Scores, markdown
 
-GENERATED = "generated"
-NAMES = (*BATCHES, GENERATED)
+GENERATED, DROPPED = "generated", "dropped"
+NAMES = (*BATCHES, GENERATED, DROPPED)
+MENDING_FITS = 4  # whose time one search may take
 
 
 def saved(path: Path) -> Scores:
@@ -29,11 +32,12 @@ def main(words: list[str] | None = None) -> None:
     parser.add_argument("--share", type=float, default=1.0, help="of each batch's data sets")
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--out", type=Path, default=Path("outputs/studies"))
-    generated = parser.add_argument_group("the generated problems")
+    generated = parser.add_argument_group("the generated problems, and those with a dropped term")
     generated.add_argument("--first", type=int, default=0, help="the first seed")
     generated.add_argument("--count", type=int, default=COUNT, help="of seeds")
     generated.add_argument("--family", default="", help="keep only the seeds of these, separated by commas")
     generated.add_argument("--limit", type=float, default=120, help="seconds after which a fit is killed")
+    generated.add_argument("--pysindy", help="a Python that has PySINDy, to run beside mend=true")
     arguments = parser.parse_args(words)
     names = [name for name in arguments.only.split(",") if name != "none"]
     families = [name for name in arguments.family.split(",") if name]
@@ -49,9 +53,16 @@ def main(words: list[str] | None = None) -> None:
     run_batches([name for name in names if name in BATCHES], files, arguments.share, arguments.workers)
     if GENERATED in names:
         study.run(files[GENERATED], seeds, arguments.workers, arguments.limit)
+    wanted = math.ceil(arguments.share * min(arguments.count, DROPPED_COUNT))
+    dropped_seeds = list(range(arguments.first, arguments.first + wanted))
+    if DROPPED in names:
+        dropped.run(files[DROPPED], dropped_seeds, arguments.workers, MENDING_FITS * arguments.limit)
     table = markdown({name: saved(files[name]) for name in BATCHES if files[name].exists()})
     if records := study.kept(files[GENERATED], seeds):
         table += "\n" * bool(table) + generated_table.markdown(records)
+    if records := study.kept(files[DROPPED], dropped_seeds):
+        rival = dropped.by_pysindy(arguments.pysindy, dropped_seeds) if arguments.pysindy else {}
+        table += "\n" * bool(table) + dropped.markdown(records, rival)
     (arguments.out / "table.md").write_text(table)
     print("\n" + table)
 

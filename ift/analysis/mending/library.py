@@ -20,7 +20,7 @@ from ift.model.reader import declare_names
 FAMILIES = {"constant": 1, "products": 6, "saturating": 2, "hill": 1, "drag": 1, "sines": 1, "periodic": 1}
 OWN, OWN_SHARE, FLOWS = "own", 6, "flows"
 FLOW_SHARE = 0.4  # of a shape's prior, for its leaving one state and entering another
-HALF_POINTS = (1 / 9, 1 / 3, 1.0, 3.0)  # of a variable's typical size; each is then free to a factor of 2
+HALF_POINTS = (0.1, 0.316, 1.0, 3.16)  # of a variable's typical size; each is then free to a factor of 2
 HALF_SPREAD = 0.7
 WAVES_STEP, MOST_WAVES = 0.25, 60  # periods in a record; at a quarter apart, a wave's fit is within 10%
 MOST_TERMS = 6000  # that are screened; the least likely are left out
@@ -92,6 +92,14 @@ def read_wanted(model: Model) -> Wanted:
     return Wanted(tuple(families), tuple(chosen), own)
 
 
+def rounded(size: float) -> float:
+    """To 1, 3, 10, 30 and so on: a prior that reads well, and whose compiled kernels serve like data."""
+    if not 0 < size < math.inf:
+        return size
+    decade, half = divmod(round(2 * math.log10(size)), 2)
+    return float(f"{1 + 2 * half}e{decade}")
+
+
 def _as_factor(entry: Entry) -> str:
     node = parsed(entry)
     loose = isinstance(node, Call) and node.function in ("+", "-", "negative", "mod", "&", "|", *COMPARISONS)
@@ -152,7 +160,7 @@ def _saturating(name: str, size: float, visited: Mapping[str, Floats]) -> Iterat
         below = f"({{0}}^{power} + {name}^{power})"
         forms += [("hill", f"{name}^{power} / {below}"), ("hill", f"{{0}}^{power} / {below}")]
     for (family, text), share in itertools.product(forms, HALF_POINTS):
-        alone = Shape(family, (text,), (name,), size * share, HALF_SPREAD)
+        alone = Shape(family, (text,), (name,), rounded(rounded(size) * share), HALF_SPREAD)
         yield alone
         for other in (other for other in visited if other != name):
             yield replace(alone, parts=(f"{other} * {text}",), variables=(name, other), group=1)

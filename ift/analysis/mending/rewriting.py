@@ -44,7 +44,7 @@ def mended(model: Model, proposal: Proposal) -> Mended:
             own = next(free_names(_OWN_NAMES[shape.family]))
             parameters[own] = f"lognormal(log({shape.guess:.4g}), {shape.spread:.2g})"
         for text in shape.texts(own):
-            parameters[name := next(free_names("new"))] = f"normal(0, {size:.2g})"
+            parameters[name := next(free_names("new"))] = f"normal(0, {size:g})"
             for index, sign in term.signs:
                 state, product = model.states[index].name, name if text == "1" else f"{name} * {text}"
                 added[state] = f"{added.get(state, '')} {'+' if sign > 0 else '-'} {product}".strip()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ift.analysis.mending.library import Term, Wanted, library
+from ift.analysis.mending.library import Term, Wanted, library, rounded
 from ift.analysis.mending.linearised import linearised
 from ift.analysis.mending.regression import Regression
 from ift.arrays import Floats
@@ -101,7 +101,9 @@ class Screen:
         for term in terms:
             parts = [self._pushes(term, text) for text in term.shape.texts()]
             sizes.append(
-                REACH * min(self.usual_rates[i] / np.sqrt(np.mean(own**2)) for i, own in parts[0].items())
+                rounded(
+                    REACH * min(self.usual_rates[i] / np.sqrt(np.mean(own**2)) for i, own in parts[0].items())
+                )
             )
             columns += [
                 sizes[-1] * sum(np.einsum("kip,kp->ki", by_push[..., i], own) for i, own in part.items())
