@@ -73,6 +73,8 @@ def with_true_functions(model: Model) -> Model:
         block.fail(f"the true {min(lacking)} is missing. Give it as an expression.")
     definitions = replace(document["definitions"], value=document["definitions"].mapping() | block.mapping())
     changed = {"definitions": definitions, "functions": document.child("functions")}
+    if len(model.unknowns) == len(model.knots):  # a model needs some unknown
+        changed["parameters"] = from_python({min(model.knots): "normal(0, 1)"})
     return build_model(replace(document, value=document.mapping() | changed), model.name)
 
 

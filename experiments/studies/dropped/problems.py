@@ -1,4 +1,4 @@
-"""From a seed to a system and its data. Seeds go round the systems, with the term dropped every other turn."""
+"""From a seed to a system and its data. Seeds go round the systems, dropping the term every other turn."""
 
 from pathlib import Path
 from typing import Any, NamedTuple

@@ -63,7 +63,7 @@ def run(path: Path, seeds: list[int], workers: int, limit: float) -> None:
 
 
 def by_pysindy(python: str, seeds: list[int]) -> dict[int, bool]:
-    """Whether it found the term, for the cases in which every state is measured. `python` has it installed."""
+    """Whether it found the term, where every state is measured. `python` has it installed."""
     cases = {seed: case(seed) for seed in seeds if plan(seed)[1]}
     jobs = {
         seed: SYSTEMS[one.name] | {"data": one.data.to_dict("list")}

@@ -10,8 +10,9 @@ import numpy as np
 
 from ift.arrays import Floats
 from ift.model.document import Entry
+from ift.model.expressions.algebra import log_of
 from ift.model.expressions.evaluate import COMPARISONS
-from ift.model.expressions.syntax import Call
+from ift.model.expressions.syntax import Call, canonical
 from ift.model.model import Model
 from ift.model.namespace import parsed
 from ift.model.reader import declare_names
@@ -76,9 +77,7 @@ def read_wanted(model: Model) -> Wanted:
     for entry in block["states"].sequence():
         if entry.text() not in states:
             entry.fail(f"this is not one of the states: {', '.join(states)}.")
-    chosen = [states.index(entry.text()) for entry in block["states"].sequence()] or np.flatnonzero(
-        model.drifting
-    ).tolist()
+    chosen = [states.index(entry.text()) for entry in block["states"].sequence()] or _open_to_doubt(model)
     every = (*FAMILIES, FLOWS)
     families = (
         [entry.choice(every) for entry in block["families"].sequence()] if block["families"].given else every
@@ -90,6 +89,16 @@ def read_wanted(model: Model) -> Wanted:
     if not own and not set(families) - {FLOWS}:
         block.fail("no term is left to try. Name some `families`, or `terms` of your own.")
     return Wanted(tuple(families), tuple(chosen), own)
+
+
+def _open_to_doubt(model: Model) -> list[int]:
+    """All states but switches, and those like x in x' = v, where v is hidden: that equation defines v."""
+    seen = {name for one in model.observations for name in one.arguments.names}
+    hidden = {state.name for state in model.states if not {state.name, log_of(state.name)} & seen}
+    defining = [
+        canonical(model.equation_texts[state.name]) in hidden - {state.name} for state in model.states
+    ]
+    return np.flatnonzero(model.drifting & ~np.array(defining)).tolist() or list(range(len(defining)))
 
 
 def rounded(size: float) -> float:

@@ -63,6 +63,13 @@ def search(
             ranked, count = screen.proposals(), len(screen.terms)
         bar = max(ranked[0].gain * (1 - SCREEN_SHARE), MARGIN) - SCREEN_ERROR if ranked else 0.0
         chosen = _worth_fitting(ranked, tried, bar)[: min(FITS_A_ROUND, MOST_FITS - len(tried))]
+        if chosen and not tried:
+            # About a rough path, several terms may do better than one only by fitting its faults.
+            chosen[1:] = (
+                [next(one for one in ranked if len(one.terms) == 1)]
+                if len(chosen[0].terms) > 1
+                else chosen[1:]
+            )
         if not chosen:
             break
         for proposal in chosen:

@@ -13,6 +13,7 @@ from ift.arrays import Floats
 from ift.model.distributions.cumulative import inverse_tail, tail, window
 from ift.model.distributions.families import Family
 from ift.model.expressions.evaluate import Formulas, Scope
+from ift.model.expressions.syntax import Call, walk
 
 _ONE_SD = np.array([0.15865525393145707, 0.5, 0.8413447460685429])
 _WIDEST_LOG_SPREAD = 30.0
@@ -172,6 +173,24 @@ class JointPrior:
                 batches.append((members, stacked, np.where(truncated, stacked.log_mass(np), 0.0)))
         return batches
 
+    @cached_property
+    def _twins(self) -> list[list[int]]:
+        """Unbounded priors that differ only in whom they name, such as a function's knots."""
+        forms: dict[tuple, list[int]] = {}
+        for i, prior in enumerate(self.priors):
+            if prior.parents and not (any(prior.bounded) or prior.formulas.steps):
+                names = prior.formulas.names
+                form = [
+                    (node.function, len(node.arguments))
+                    if isinstance(node, Call)
+                    else names.index(node)
+                    if isinstance(node, str)
+                    else repr(node)
+                    for node in walk(*prior.formulas.results)
+                ]
+                forms.setdefault((prior.family, *form), []).append(i)
+        return [members for members in forms.values() if len(members) > 1]
+
     def constrain(self, u: Any, known: Any = None) -> tuple[Any, Any]:
         """The values, and the log density of each coordinate of u given its parents."""
         centre, spread = self._standardisation
@@ -194,10 +213,17 @@ class JointPrior:
 
         for batch in self._batches:
             place(*batch)
+        # Twins are scored together, which compiles far sooner. With no bounds, their values need no parents.
+        twins = {i for members in self._twins for i in members}
+        scope.update({self.priors[i].name: line[i] for i in sorted(twins)})
         for i in self.order:
-            if self.priors[i].formulas.names:
+            if self.priors[i].formulas.names and i not in twins:
                 conditional = self.priors[i].given(scope, jnp)
                 place([i], conditional, conditional.log_mass(jnp) if self.priors[i].truncated else 0.0)
+        for members in self._twins:
+            named = zip(*(self.priors[i].formulas.names for i in members), strict=True)
+            stacked = {each[0]: jnp.stack([scope[name] for name in each]) for each in named}
+            place(members, self.priors[members[0]].given(stacked, jnp), 0.0)
         back = np.argsort(placed).tolist()
         joined, log_density = (_take(jnp.concatenate(parts), back) for parts in (values, log_densities))
         return joined, log_density + np.log(spread)

@@ -1,0 +1,111 @@
+"""The screen against a dense Gaussian, the mended file, and a whole search."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import ift
+from ift.analysis.mending.library import Shape, Term, library, read_wanted
+from ift.analysis.mending.rewriting import mended
+from ift.analysis.mending.screen import Proposal, Screen
+from ift.data.reader import read_data
+from ift.inference.problem import Problem
+from ift.model.reader import read_model
+from tests.runs.handmade import assert_same
+
+TIMES = np.arange(0.5, 12.1, 0.5)
+LINE = {
+    "parameters": {"rate": "normal(0, 2)"},
+    "states": {"x": {"initial": "normal(0, 3)", "scale": 10}},
+    "equations": {"x": "rate"},
+    "observations": {"y": "normal(x, 0.3)"},
+    "start": 0,
+}
+NOISE = 0.3 * np.random.default_rng(0).normal(size=len(TIMES))
+CURVED = pd.DataFrame({"t": TIMES, "y": 1 + 12 * -np.expm1(-TIMES / 4) + NOISE})
+
+
+def test_the_screen_is_exact_where_all_is_linear():
+    model = read_model(LINE | {"mend": {"families": [], "terms": ["t"]}})
+    first = ift.fit(LINE, CURVED).posterior
+    problem = Problem(model, read_data(model, CURVED).experiments)
+    screen = Screen(problem, read_wanted(model), first.values[0], first, first)
+    (proposal,) = screen.proposals()
+
+    def evidence(size):
+        fixed = 9 + 4 * np.outer(TIMES, TIMES) + np.outer(TIMES, TIMES) ** 2 * size**2 / 4 + 0.09 * np.eye(24)
+        spreads = (fixed + 50 / beta * np.minimum.outer(TIMES, TIMES) for beta in screen.betas)
+        return special.logsumexp([stats.multivariate_normal(cov=one).logpdf(CURVED["y"]) for one in spreads])
+
+    assert proposal.gain == pytest.approx(evidence(proposal.sizes[0]) - evidence(0), abs=1e-3)
+
+
+def test_a_missing_term_is_found_and_the_run_is_whole(tmp_path):
+    result = ift.fit(LINE | {"mend": {"families": ["products"]}}, CURVED, mend=True, out=tmp_path)
+    (term,) = result.summary["mend"]["terms"]
+    evidence = [one.summary["log_evidence"]["value"] for one in (result, result.mended)]
+    assert (term["state"], term["term"]) == ("x", "new1 * x")
+    assert term["gain"] == pytest.approx(evidence[1] - evidence[0], abs=0.5)
+    estimate = result.mended.parameters.loc["new1"]
+    assert abs(estimate["mean"] + 0.25) < 3 * estimate["sd"] < 0.1
+    assert "d x / dt  =  rate + new1 * x" in str(result)
+    assert "What the equations lack" in (tmp_path / "report.html").read_text()
+    assert_same(ift.load_run(tmp_path), result)
+    assert_same(ift.load_run(tmp_path / "mended"), result.mended)
+    ift.fit(LINE, CURVED, out=tmp_path, overwrite=True, plots=False)
+    assert not (tmp_path / "mended").exists()
+
+
+@pytest.mark.parametrize(
+    ("drift", "verdict"), [(0.0, "Nothing is missing"), (1.0, "None of .* terms explains the error")]
+)
+def test_no_term_is_kept_for_a_right_or_a_random_system(drift, verdict):
+    wander = drift * np.random.default_rng(1).normal(size=len(TIMES)).cumsum()
+    result = ift.fit(LINE, pd.DataFrame({"t": TIMES, "y": 1 + 0.7 * TIMES + NOISE + wander}), mend=True)
+    assert result.mended is None and result.summary["mend"]["terms"] == []
+    assert re.match(verdict, result.summary["mend"]["verdict"])
+
+
+def test_the_costs_are_a_distribution_over_the_library():
+    model = read_model(LINE | {"states": {"x": 1, "v": 0}, "equations": {"x": "2 * v", "v": "-rate"}})
+    terms = library(model, read_wanted(model), {"x": np.linspace(1, 3), "v": np.linspace(-1, 1)}, 20, 0.5)
+    assert sum(np.exp(-term.cost) for term in terms) == pytest.approx(1)
+    assert {"x^2 * v", "v * abs(v)", "sin(x)", "v * x / ({0} + x)"} < {term.shape.parts[0] for term in terms}
+
+
+def test_the_mended_file_keeps_comments_and_takes_free_names(tmp_path):
+    (path := tmp_path / "model.yaml").write_text(
+        "# Two pools.\nparameters:\n  new1: normal(0, 1)  # taken\n\n# Amounts\nstates: {a: 1, b: 0}\n"
+        "simulate:\n  times: [1]\nequations:\n  a: -new1 * a  # loss\n  b: 0\n"
+        "observations: {y: 'normal(a, 1)'}\n"
+    )
+    flow = Term(Shape("saturating", ("a / ({0} + a)",), ("a",), 3.0, 0.7), 1, 0, 0.0)
+    text = mended(read_model(path), Proposal((flow,), (0.1,), 0.0)).text
+    assert "  a: -new1 * a - new2 * a / (half1 + a)  # loss\n  b: new2 * a / (half1 + a)\n" in text
+    assert "  half1: lognormal(log(3), 0.7)\n  new2: normal(0, 0.1)\n\n# Amounts\n" in text
+    assert text.startswith("# Two pools.") and "simulate" not in text
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "message"),
+    [
+        ({"mend": {"states": ["y"]}}, {}, "not one of the states"),
+        ({"mend": {"families": ["cubic"]}}, {}, "is not one of"),
+        ({"mend": {"families": []}}, {}, "no term is left"),
+        ({"mend": {"terms": ["x * unknown"]}}, {}, "unknown name"),
+        ({"equations": lambda t, x, p: [p["rate"]]}, {}, "equations as text"),
+        ({}, {"guide": "meanfield"}, "only guide=structured"),
+    ],
+)
+def test_refusals_come_before_any_fit(changes, options, message):
+    with pytest.raises(ift.InputError, match=message):
+        ift.fit(LINE | changes, CURVED, mend=True, **options)
+
+
+def test_an_equation_that_defines_a_hidden_state_is_left_alone():
+    model = LINE | {"states": {"x": 1, "v": 0}, "equations": {"x": "v", "v": "-rate"}}
+    assert read_wanted(read_model(model)).states == (1,)
+    assert read_wanted(read_model(model | {"mend": {"states": ["x", "v"]}})).states == (0, 1)
