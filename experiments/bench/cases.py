@@ -85,6 +85,38 @@ def population(folder: Path, subjects: int = 12) -> Case:
     return Case(f"oral doses, {subjects} subjects", _saved(folder / f"population_{subjects}.yaml", model))
 
 
+def event_records(folder: Path, subjects: int) -> Case:
+    """Three doses by ADDL, a clearance that grows with weight, and values below a limit."""
+    model = {
+        "data_format": {"layout": "nonmem", "limits": {"DV": 0.2}},
+        "covariates": ["WT"],
+        "parameters": {
+            **{"ka": "lognormal(0, 1)", "log_CL": "normal(1, 1)", "log_V": "normal(3, 1)"},
+            **dict.fromkeys(("tau_CL", "tau_V", "sigma"), "half_normal(0.5)"),
+            "CL": {"prior": "lognormal(log_CL + 0.75 * log(WT / 70), tau_CL)", "per_experiment": True},
+            "V": {"prior": "lognormal(log_V, tau_V)", "per_experiment": True},
+        },
+        "states": {"gut": 0, "body": 0},
+        "equations": {"gut": "-ka * gut", "body": "ka * gut - CL / V * body"},
+        "observations": {"DV": "lognormal(log(body / V), sigma)"},
+        "simulate": {
+            "parameters": {
+                "ka": 1.2,
+                "log_CL": 1.3,
+                "log_V": 3.5,
+                "tau_CL": 0.3,
+                "tau_V": 0.2,
+                "sigma": 0.15,
+            },
+            "experiments": subjects,
+            "covariates": {"WT": np.linspace(50, 100, subjects).round().tolist()},
+            "doses": {"AMT": {"times": [0], "amount": 100, "ADDL": 2, "II": 12}},
+            "times": [0.5, 1, 2, 4, 8, 11.5, 25, 28, 36, 48],
+        },
+    }
+    return Case(f"event records, {subjects} subjects", _saved(folder / f"records_{subjects}.yaml", model))
+
+
 def lorenz96(folder: Path, states: int, forcings: int = 1, times: int = 200) -> Case:
     """A chaotic ring with every second state measured, in `forcings` arcs with a forcing each."""
     names = [f"x{i}" for i in range(states)]

@@ -11,6 +11,7 @@ from experiments.bench import cases
 from experiments.bench.cases import FITZHUGH_NAGUMO, HES1, LYNX_HARE, Case, lotka3
 from experiments.bench.contenders import IFT_RUN, NUTS, Bench, Options
 from experiments.bench.process import run_timed
+from experiments.bench.study_sections import mending, population
 from experiments.bench.table import Row, costlier, faster, within
 from experiments.bench.verdict import Outcome
 
@@ -78,7 +79,7 @@ def learned(bench: Bench) -> Iterator[Row]:
 
 def meanfield(bench: Bench) -> Iterator[Row]:
     steps = 2000 if bench.smoke else 200_000
-    options = {"guide": "meanfield", "guide.steps": steps, "beta": 1e5}
+    options = {"guide": "meanfield", "guide.steps": steps, "beta": 1e5, "basis.size": 41}
     if bench.smoke:  # so few steps get nowhere from the paper's initial values
         options["guide.start"] = "fit"
     runs = []
@@ -133,7 +134,7 @@ def startup(bench: Bench) -> Iterator[Row]:
 SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     section.__name__: section
     for section in (
-        *(inference, learned, default_nuts, tenfold, lorenz96_40),
+        *(inference, learned, default_nuts, tenfold, lorenz96_40, population, mending),
         *(other_inference, diffrax, smc2, process, meanfield, largest, lorenz96, startup),
     )
 }

@@ -59,8 +59,8 @@ def measure(fit: Callable[[], Posterior], inputs: Inputs, repeat: bool = True) -
 
 
 def best_start(problem: Problem, inputs: Inputs) -> Floats:
-    """The true values, or the mode where there are none. Finding it is not timed."""
-    if inputs.truth is None:
+    """The true values, or the mode where there are none or many. Finding it is not timed."""
+    if inputs.truth is None or len(problem.experiments) > 1:
         from ift.inference.search.first_fit import first_fit
 
         return first_fit(problem, SEED).values
