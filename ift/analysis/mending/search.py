@@ -21,9 +21,9 @@ from ift.inference.problem import Problem
 # Nats. If the model is right, the whole library passes this with a chance below e⁻³, by Markov's inequality.
 MARGIN = 3.0
 RIVAL = 3.0  # nats of evidence within which the data cannot separate two sets
-SCREEN_ERROR = 4.0  # nats by which the screen may undervalue a set, beside this share of its gain
-SCREEN_SHARE = 0.1
-FITS_A_ROUND, MOST_FITS = 2, 6
+SCREEN_ERROR = 3.0  # nats by which the screen may undervalue a set that would just pass
+CHALLENGE = 1.5  # the same against the best fit so far, about whose path the screen is closer
+MOST_FITS = 5
 
 # From a model file's text to its problem and its posterior at a learned β; None if that failed.
 Refit = Callable[[str], tuple[Problem, Posterior] | None]
@@ -61,15 +61,10 @@ def search(
             ]
             screen = Screen(problem, wanted, values, screened, first)
             ranked, count = screen.proposals(), len(screen.terms)
-        bar = max(ranked[0].gain * (1 - SCREEN_SHARE), MARGIN) - SCREEN_ERROR if ranked else 0.0
-        chosen = _worth_fitting(ranked, tried, bar)[: min(FITS_A_ROUND, MOST_FITS - len(tried))]
-        if chosen and not tried:
+        chosen = _worth_fitting(ranked, tried, guide)[:1]
+        if chosen and not tried and len(chosen[0].terms) > 1:
             # About a rough path, several terms may do better than one only by fitting its faults.
-            chosen[1:] = (
-                [next(one for one in ranked if len(one.terms) == 1)]
-                if len(chosen[0].terms) > 1
-                else chosen[1:]
-            )
+            chosen.append(next(one for one in ranked if len(one.terms) == 1))
         if not chosen:
             break
         for proposal in chosen:
@@ -83,8 +78,11 @@ def search(
     return _told(problem, first, best, trials, ranked, count), best and best.model
 
 
-def _worth_fitting(ranked: list[Proposal], tried: set[frozenset], bar: float) -> list[Proposal]:
-    """A set that only adds to a better one has nothing new to say."""
+def _worth_fitting(ranked: list[Proposal], tried: set[frozenset], best: Trial | None) -> list[Proposal]:
+    """Those that might pass, and beat the `best`. A set that only adds to a better one says nothing new."""
+    bar = MARGIN - SCREEN_ERROR
+    if best is not None and best.score > MARGIN:
+        bar = next((one.gain for one in ranked if one.form == best.proposal.form), best.score) - CHALLENGE
     chosen: list[Proposal] = []
     for proposal in ranked:
         if proposal.gain > bar and not any(other.form < proposal.form for other in chosen):
