@@ -71,4 +71,8 @@ def mend(
     if found is not None:
         document = from_yaml(found.text, "the mended model")
         source = Source("own", document, f"{model.name}, mended", found.text, data=result.data)
-        result.mended = fit(source, replace(settings, mend=False, truth={}, data_seed=None))
+        result.mended = after = fit(source, replace(settings, mend=False, truth={}, data_seed=None))
+        # The clean table has lost the user's own name for time.
+        after.inputs = replace(
+            after.inputs, description=replace(after.inputs.description, time=result.inputs.description.time)
+        )

@@ -2,16 +2,15 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from ift.inference.posterior import Mending
-from ift.report.chart import BLUE, ORANGE, Chart, Mark, arranged
+from ift.report.chart import BLUE, ORANGE, Chart, Mark, Panel, arranged
 from ift.report.facts import beta_lines, estimate_rows
-from ift.report.path_charts import model_error_chart
+from ift.report.path_charts import fit_chart, model_error_chart
 from ift.report.text import Rows, number
 from ift.runs.result import Fit
 
 MOST_PANELS = 12
+FARTHEST = 2.0  # times the size of the fit after, up to which the axes hold the fit before
 
 
 def mended_rows(result: Fit) -> Rows:
@@ -58,19 +57,40 @@ def before_and_after(result: Fit) -> Rows:
 
 
 def mend_chart(result: Fit) -> Chart | None:
-    """The error in each equation, before and after."""
-    if result.mended is None or not (result.posterior.discrepancy and result.mended.posterior.discrepancy):
+    """What was measured, and the error in each equation, before and after."""
+    if result.mended is None:
         return None
-    before, after = (model_error_chart(one) for one in (result, result.mended))
-    assert before is not None and after is not None
+    fits, errors = (
+        [chart(one) for one in (result, result.mended)] for chart in (fit_chart, model_error_chart)
+    )
+    panels = [one for one in _overlaid(*fits) if any(mark.kind == "dots" for mark in one.marks)]
+    wrong = [one for one in _overlaid(*errors) if "/dt" in one.title]
+    return arranged(panels[: MOST_PANELS // 2] + wrong[: MOST_PANELS // 2])
 
-    def recoloured(marks: list[Mark], colour: str, label: str) -> list[Mark]:
-        kept = (mark for mark in marks if mark.kind != "rule" and np.size(mark.y))
-        return [replace(mark, colour=colour, label=label * (mark.kind == "band")) for mark in kept]
 
-    panels = [
-        replace(old, marks=recoloured(old.marks, ORANGE, "before") + recoloured(new.marks, BLUE, "after"))
-        for old, new in zip(before.panels, after.panels, strict=False)
-        if "/dt" in old.title
-    ]
-    return arranged(panels[:MOST_PANELS])
+def _overlaid(before: Chart | None, after: Chart | None) -> list[Panel]:
+    panels = []
+    for old, new in zip(before.panels, after.panels, strict=False) if before and after else ():
+        marks = _recoloured(new, BLUE, "after")
+        marks += [
+            mark for mark in new.marks if mark.colour != BLUE and (mark.kind != "rule" or np.size(mark.x))
+        ]
+        # A wrong model's forecast may run far off the page.
+        room = (
+            np.inf
+            if "/dt" in new.title
+            else FARTHEST * np.nanmax(np.abs(np.concatenate([mark.y for mark in marks])))
+        )
+        earlier = [
+            replace(m, framed=bool(np.nanmax(np.abs(m.y)) < room)) for m in _recoloured(old, ORANGE, "before")
+        ]
+        panels.append(replace(new, marks=earlier + marks))
+    return panels
+
+
+def _recoloured(panel: Panel, colour: str, label: str) -> list[Mark]:
+    """Its innermost band, and its median."""
+    band, line = (
+        [m for m in panel.marks if m.kind == kind and m.colour == BLUE][-1:] for kind in ("band", "line")
+    )
+    return [replace(mark, colour=colour, label=label * (mark.kind == "band")) for mark in band + line]
