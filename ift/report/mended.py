@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from ift.inference.posterior import Mending
 from ift.report.chart import BLUE, ORANGE, Chart, Mark, Panel, arranged
 from ift.report.facts import beta_lines, estimate_rows
