@@ -33,7 +33,7 @@ from ift.runs.checkpoints import CheckpointFile, checkpoints_in
 from ift.runs.compiling import kernel_cache, timed
 from ift.runs.result import Inputs
 from ift.runs.stopping import Stop
-from ift.settings.run import Settings, settings_from
+from ift.settings.run import Settings, settings_from, trusting
 
 ModelSource = str | os.PathLike[str] | Mapping[str, Any]
 DataSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | None
@@ -73,6 +73,7 @@ def run(
 ) -> Result | Check:
     """`show` is given a new result before its files are written."""
     started, source = progress.stop.started, open_source(model)
+    settings = trusting(settings) if source.kind == "petab" else settings
     problem, inputs, cautions = prepare(
         source, data, settings, Aside(progress, "Finding the functions' range")
     )

@@ -26,6 +26,7 @@ from ift.inference.solver.flow import Flow, Solution, initial_kernel
 from ift.model.document import Entry, from_python
 from ift.model.model import Model
 from ift.model.reader import build_model, declare_names
+from ift.model.states import estimated_initial, long_form
 from ift.model.wording import listed, quoted, suggestion
 from ift.runs.compiling import kernel_cache
 
@@ -122,7 +123,10 @@ def _model_at(
     document = source.document()
     constants, states = document["constants"].mapping(), document["states"].mapping()
     document = _with(document, "constants", {name: given.pop(name) for name in [*given] if name in constants})
-    document = _with(document, "states", {name: given.pop(name) for name in [*given] if name in states})
+    known = [
+        name for name in given if name in states and not estimated_initial(name, long_form(states[name]))
+    ]
+    document = _with(document, "states", {name: given.pop(name) for name in known})
     # A model for fitting must have something to estimate and something to observe.
     spare = Names(declare_names(document)[0].kinds).fresh(SPARE)
     if not document["parameters"].mapping():

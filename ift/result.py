@@ -20,7 +20,7 @@ from ift.report.files import write_pictures
 from ift.report.plots import Plotted
 from ift.report.terminal import describe
 from ift.runs import folder as run_folder
-from ift.runs.description import description_from
+from ift.runs.description import Description, description_from
 from ift.runs.folder import BASELINE, FAILURE, MANIFEST, MENDED, ORIGINALS, SUMMARY, listed_files, writing_to
 from ift.runs.netcdf import read_draws, write_draws
 from ift.runs.result import Inputs, TrueValues
@@ -196,6 +196,7 @@ def _load(folder: Path) -> Result:
         trace=_trace(read_csv(folder / "beta_trace.csv", []), manifest["trace"]),
         model_error=error and ModelError(error["found"], error["verdict"], tuple(error["blamed"])),
         mending=mend and Mending(mend["verdict"], tuple(mend["terms"]), tuple(mend["rivals"])),
+        best=_best(summary.get("best"), description),
         log_evidence=evidence and (evidence["value"], evidence["error"]),
         diagnostics=summary["diagnostics"],
         warnings=tuple(summary["warnings"]),
@@ -206,6 +207,15 @@ def _load(folder: Path) -> Result:
         for inner in (BASELINE, MENDED)
     )
     return Result(inputs, posterior, _json(folder / "timing.json"), baseline, folder, mended=mended)
+
+
+def _best(named: dict[str, float] | None, description: Description) -> Floats | None:
+    if named is None:
+        return None
+    values = np.empty((len(description.experiments), len(description.unknowns)))
+    for key, unknown, experiment, column in description.estimates():
+        values[experiment if unknown.per_experiment else slice(None), column] = named[key]
+    return values
 
 
 def _trace(table: pd.DataFrame, shapes: dict[str, list[int]]) -> dict[str, Floats]:

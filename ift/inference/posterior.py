@@ -68,6 +68,7 @@ class Posterior:
     functions: dict[str, Curve] = field(default_factory=dict)
     model_error: ModelError | None = None
     mending: Mending | None = None
+    best: Floats | None = None  # (experiments, unknowns) at β = inf, the best mode on the priors' own scales
     log_evidence: tuple[float, float] | None = None  # log p(data), and its error
     diagnostics: dict[str, Any] = field(default_factory=dict)  # plain JSON values
     warnings: tuple[str, ...] = ()  # failed diagnostics, each with what to try; any makes it doubtful

@@ -23,7 +23,7 @@ def summarise(description: Description, posterior: Posterior) -> dict[str, Any]:
         numbers = (statistic[experiment, column] for statistic in found)
         sections[unknown.kind][key] = dict(zip(Spread._fields, numbers, strict=True))
     error, beta, states = posterior.model_error, posterior.beta, description.state_names
-    evidence = posterior.log_evidence
+    evidence, best = posterior.log_evidence, posterior.best
     # A solved ODE is the limit β = inf.
     each = np.full((1, 1), np.inf) if beta is None else beta.reshape(len(beta), -1)
     return plain(
@@ -35,6 +35,9 @@ def summarise(description: Description, posterior: Posterior) -> dict[str, Any]:
             "method": posterior.method,
             "parameters": sections["parameter"],
             "initial": sections["initial"],
+            "best": None
+            if best is None
+            else {key: best[e, column] for key, _, e, column in description.estimates()},
             "beta": _quantiles(each.min(axis=1)),
             "beta_per_state": {name: _quantiles(each[:, i]) for i, name in enumerate(states)}
             if beta is not None and beta.ndim == 2

@@ -76,6 +76,7 @@ class Settings:
 
 
 _SCALARS = {f.name: f.type for f in dataclasses.fields(Settings) if f.name not in (*GROUPS, "truth")}
+_UNCHOSEN = BetaSchedule("learned")  # this very object stands for the default
 KEYS = ("beta", *_SCALARS, *GROUPS, "truth")
 
 
@@ -131,6 +132,8 @@ def _schedule(schedule: BetaSchedule, beta: float | None) -> BetaSchedule:
     if schedule.beta is not None:
         raise InputError("beta_schedule.beta: give β as beta=.")
     name, start = schedule.name, schedule.start
+    if (name, beta, start) == ("auto", None, None):
+        return _UNCHOSEN
     if name == "auto":
         name = "learned" if beta is None else "fixed"
     require(beta is None or beta > 0, "beta", "a positive number or inf", beta)
@@ -144,6 +147,15 @@ def _schedule(schedule: BetaSchedule, beta: float | None) -> BetaSchedule:
     if start is not None and beta is not None:
         require(start <= beta, "beta_schedule.start", f"at most beta={beta:g}", f"{start:g}")
     return BetaSchedule(name, beta, start)
+
+
+def trusting(settings: Settings) -> Settings:
+    """With β infinite, unless the user chose a value or a schedule."""
+    if settings.beta_schedule is not _UNCHOSEN:
+        return settings
+    settings = dataclasses.replace(settings, beta_schedule=BetaSchedule("fixed", math.inf))
+    _check_combination(settings, optimizer_given=False)
+    return settings
 
 
 def _check_ranges(settings: Settings) -> None:

@@ -4,12 +4,14 @@ import numpy as np
 
 from ift.inference.hooks import Progress
 from ift.inference.marginals import Marginal
+from ift.inference.marginals.coordinates import Coordinates
 from ift.inference.marginals.grouped_peaks import grouped_peaks
 from ift.inference.marginals.smoothed_peaks import smoothed_draws
 from ift.inference.marginals.tuning import MARGINAL
 from ift.inference.sampling import Draws, Gaussian
 from ift.inference.sampling.choice import sample
 from ift.inference.sampling.meter import Meter
+from ift.inference.sampling.walls import Walls
 
 SPAN = (0.25, 0.9)  # of a fit's progress
 
@@ -24,7 +26,14 @@ def draws_of(
         len(peaks) > 1 and coordinates.size <= MARGINAL.most_dense and not coordinates.model.hierarchical
     )
     if coordinates.groups == 1 or not len(coordinates.own) or few_rivals:
-        return sample(Meter(marginal, wanted, progress, SPAN), peaks, rng)
+        return sample(Meter(marginal, wanted, progress, SPAN), peaks, rng, _walls(coordinates))
     target, peaks = grouped_peaks(marginal, peaks, progress)
     draws = sample(Meter(target, wanted, progress, SPAN), peaks, rng)
     return draws._replace(x=target.points(draws.x)[0])
+
+
+def _walls(coordinates: Coordinates) -> Walls:
+    """Of the shared unknowns whose priors are bounded on both sides."""
+    prior, shared = coordinates.model.prior, coordinates.model.shared
+    parts = (np.array([all(one.bounded) for one in prior.priors]), *prior.standardisation)
+    return Walls(*(np.pad(part[:shared], (0, coordinates.size - shared)) for part in parts))

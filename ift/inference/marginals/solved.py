@@ -68,7 +68,7 @@ class SolvedMarginal:
         def part(rows: slice) -> Scores:
             (terms, solutions), states = self.solve(x[rows]), self.coordinates.model.size
             steps = np.sum([solution.waited + MARGINAL.call_elements for solution in solutions], axis=0)
-            work = MARGINAL.state_seconds * steps * (states + 2) * (1 + self.stiff * states / 2)
+            work = MARGINAL.state_seconds * steps * (states + 2) * (MARGINAL.stiff_cost if self.stiff else 1)
             return Scores(terms, np.zeros((*terms[:, 1:].shape, 0)), np.isnan(terms).any(axis=1), work)
 
         return Scores(*map_batches(part, len(x), halved(len(x), SOLVER_LANES, MARGINAL.job_draws)))

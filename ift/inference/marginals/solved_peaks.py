@@ -14,16 +14,18 @@ from ift.inference.collocation.kernels import row_kernels
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.system import at_readings, linearise_unknowns
 from ift.inference.hooks import Progress, silent
+from ift.inference.marginals import Marginal
 from ift.inference.marginals.coordinates import BetaPrior, Coordinates
 from ift.inference.marginals.solved import SolvedMarginal
 from ift.inference.marginals.tuning import MARGINAL
 from ift.inference.numerics.arrow import Arrow
 from ift.inference.numerics.newton import Quadratic, minimise
 from ift.inference.sampling import Gaussian
+from ift.inference.search.best import OwnScales, best_fit
 from ift.inference.search.descent import Options, descend
 from ift.inference.search.modes import Found, Mode
 from ift.inference.search.scales import RecordScales
-from ift.inference.search.shooting import Shots, most_steps
+from ift.inference.search.shooting import Shooter, Shots, most_steps
 from ift.inference.search.tuning import SEARCH
 
 
@@ -76,7 +78,29 @@ def peaks_of_shots(shots: Shots, record: RecordScales) -> tuple[SolvedMarginal, 
         )
     tolerance = MARGINAL.step_error * record.tolerance(shots.information)
     steps = 10 * max(map(most_steps, shooter.flows))
-    return _ready(SolvedMarginal(coordinates, tolerance, steps, stiff=shooter.stiff), peaks)
+    marginal = SolvedMarginal(coordinates, tolerance, steps)
+    if shooter.stiff:  # as the prior is; the posterior may not be
+        implicit = replace(
+            marginal, stiff=True, tolerance=min(MARGINAL.stiff_slack * tolerance, shooter.tolerance)
+        )
+        around = np.vstack([peak.draw(np.random.default_rng(0), 16) for peak in peaks[:2]])
+        marginal = min(marginal, implicit, key=lambda one: one.score(around).work.sum())
+    return _ready(marginal, peaks)
+
+
+def best_values(marginal: Marginal, peaks: list[Gaussian], x: Floats, progress: Progress) -> Floats:
+    """From the peaks and the draws `x`. Where no solver can follow the path, it is the heaviest peak."""
+    coordinates = marginal.coordinates
+    problem, u = coordinates.problem, coordinates.unconstrained(np.stack([peak.centre for peak in peaks]))
+    if isinstance(marginal, SolvedMarginal) and not progress.expired():
+        drawn, spread = coordinates.unconstrained(x[:: max(len(x) // 256, 1)]), problem.having("spread")
+        # The best fit may lie in a corner that holds little of the posterior's mass.
+        more = MARGINAL.best_starts * OwnScales(problem).walled.any() * (not coordinates.model.hierarchical)
+        u = np.concatenate([u, drawn[np.linspace(0, len(drawn) - 1, more).astype(int)]])
+        u[..., spread] = np.median(drawn, axis=0)[:, spread]
+        if (found := best_fit(Shooter(problem, marginal.stiff, marginal.tolerance), u, progress)) is not None:
+            return found
+    return coordinates.constrain(peaks[0].centre[None])[0][0]
 
 
 def _ready(marginal: SolvedMarginal, found: list[Gaussian]) -> tuple[SolvedMarginal, list[Gaussian]]:

@@ -27,11 +27,14 @@ class MarginalTuning:
     job_numbers: float = 1e6  # in the paths of one thread's points
     spare_steps: int = 5000  # of the solver, for fast changes that a mesh does not show
     steps_an_element: int = 100  # beyond this the ODE is stiff, and an implicit solver is cheaper
+    stiff_cost, stiff_slack = 4.0, 100.0  # of an implicit step; and its tolerance, since it errs far less
     agreement: float = 3.0  # nats by which the solved path may fit worse than the spline, whose βH is not 0
     step_error: float = 5e-4  # of what a path may err by, since the errors of the solver's steps add up
     tightest_tolerance: float = 1e-12  # of the solver; rounding is larger beyond it
     probe: float = 0.05  # standard deviations: small against a ridge's bend, large against the solver's error
     peak_tolerance, peak_steps = 0.1, 16  # nats still to be gained; a proposal needs no better centre
+    best_starts: int = 6  # draws from which the best fit is sought, if priors have walls
+    largest_ladder: int = 40  # states of all experiments; beyond it, a plain misfit is not also measured
     sharp_bend: float = 200.0  # nats; ridges that samplers cope with stay well below, chaos gives thousands
     narrow_start: float = 0.12  # posterior sd, in scaled units, over which the equations are close to linear
     most_sampled_starts: int = 10  # in an experiment; weights degenerate with more

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from ift.inference.sampling import Draws, Estimate
+from ift.inference.sampling.autoregression import Autoregression
 from ift.inference.sampling.grouped import GroupedProposal
 from ift.inference.sampling.meter import Meter
 
@@ -16,7 +17,7 @@ ITERATIONS = 100
 
 
 def bridged(
-    meter: Meter, proposal: GroupedProposal, draws: Draws, rng: np.random.Generator
+    meter: Meter, proposal: GroupedProposal | Autoregression, draws: Draws, rng: np.random.Generator
 ) -> Estimate | None:
     """None if the two kinds of draw do not overlap."""
     x = np.vstack([draws.x[rng.choice(len(draws.x), POINTS)], proposal.draw(rng, POINTS)])

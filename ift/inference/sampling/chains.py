@@ -87,7 +87,10 @@ def run_chains(walkers: Walkers, wanted: int) -> Draws | None:
                 if 1 < shortfall < 4 and len(phase) < 8 * length:
                     planned = int(len(phase) * np.clip(1.1 * shortfall, 1.2, 2))
         if best is None or shortfall <= best[0]:
-            best = shortfall, _kept(walkers, phase, latent, wanted, {"effective_size": worth, "r_hat": r_hat})
+            best = (
+                shortfall,
+                kept_draws(walkers, phase, latent, wanted, {"effective_size": worth, "r_hat": r_hat}),
+            )
         if shortfall <= 1 or meter.over:
             return best[1]._replace(diagnostics=best[1].diagnostics | {"evaluations": meter.points})
         kept = slice(len(phase) // 3, None)
@@ -126,7 +129,7 @@ def _leaping(walkers: Walkers, others: list[Kind]) -> Kind:
     return kind
 
 
-def _kept(
+def kept_draws(
     walkers: Walkers, phase: list[Floats], latent: list[Floats], wanted: int, diagnostics: dict
 ) -> Draws:
     every = max(len(phase) * len(walkers.x) // (SAMPLING.kept_draws * wanted), 1)

@@ -15,7 +15,7 @@ class Meter:
         self, target: Target, wanted: int, progress: Progress, span: tuple[float, float] = (0, 1)
     ) -> None:
         self.target, self.wanted, self.progress, self.span = target, wanted, progress, span
-        self.points, self.unsure, self.work = 0, 0, 0.0
+        self.points, self.unsure, self.work, self.allowance = 0, 0, 0.0, 1.0
 
     @property
     def cost(self) -> float:
@@ -24,7 +24,8 @@ class Meter:
 
     @property
     def budget(self) -> float:
-        return max(self.wanted, 1000) * max(SAMPLING.seconds_a_draw, SAMPLING.points_a_draw * self.cost)
+        a_draw = max(SAMPLING.seconds_a_draw, SAMPLING.points_a_draw * self.cost)
+        return self.allowance * max(self.wanted, 1000) * a_draw
 
     @property
     def over(self) -> bool:

@@ -35,7 +35,7 @@ class Walkers:
     def _accepts(self, log_ratio: Floats) -> Bools:
         return np.log(self.rng.random(log_ratio.shape)) < log_ratio
 
-    def _propose(self, leading: Floats, correction: Floats | float, near: bool = True) -> float:
+    def propose(self, leading: Floats, correction: Floats | float, near: bool = True) -> float:
         """Gives the share accepted."""
         sound = np.isfinite(leading.sum(axis=1) + correction)
         x = np.where(sound[:, None], np.hstack([leading, self.x[:, leading.shape[1] :]]), self.x)
@@ -56,11 +56,11 @@ class Walkers:
         """A fresh draw of the proposal, which crosses between modes."""
         proposal = self.proposal.leading
         new = proposal.draw(self.rng, len(self.x))
-        return self._propose(new, proposal.log_density(self.leading) - proposal.log_density(new), near=False)
+        return self.propose(new, proposal.log_density(self.leading) - proposal.log_density(new), near=False)
 
     def glide(self, stride: float) -> float:
         """Part of the way to a fresh draw, in the proposal's local shape."""
-        return self._propose(
+        return self.propose(
             *self.proposal.leading.step(self.leading, self._varied(stride).clip(max=0.9), self.rng)
         )
 
@@ -71,7 +71,7 @@ class Walkers:
 
     def shift(self, gaps: Floats, stride: float) -> float:
         """Along `gaps`, which must be as likely as their negatives."""
-        return self._propose(
+        return self.propose(
             self.leading + gaps * self._varied(stride)[:, None] * 1.7 / np.sqrt(gaps.shape[1]), 0.0
         )
 
@@ -107,7 +107,7 @@ class Walkers:
         correction = (
             (mixture.memberships(z) - before)[component, chains] + start_jacobian - transport.forward(new)[1]
         )
-        return self._propose(new, correction + (initial**2 - momentum**2).sum(axis=1) / 2)
+        return self.propose(new, correction + (initial**2 - momentum**2).sum(axis=1) / 2)
 
     def move_groups(self, fresh: bool) -> None:
         """Each group is accepted or refused alone, so the rates do not fall as groups are added."""

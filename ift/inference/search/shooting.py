@@ -6,14 +6,14 @@ first and then more of it, which keeps an oscillation from slipping a cycle.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ift.arrays import Bools, Floats, Ints
 from ift.errors import InferenceError
 from ift.inference.collocation.kernels import row_kernels, unknown_kernels
-from ift.inference.collocation.system import linearise_unknowns
+from ift.inference.collocation.system import Unknowns, linearise_unknowns
 from ift.inference.hooks import Progress
 from ift.inference.numerics.arrow import Arrow, hold
 from ift.inference.numerics.newton import Quadratic, minimise
@@ -44,11 +44,21 @@ class Shot(NamedTuple):
         return bool(distance < room and abs(self.energy - other.energy) < room)
 
 
+class Chart(Protocol):
+    """Other coordinates than the usual u."""
+
+    @property
+    def limits(self) -> tuple[Floats, Floats]: ...
+
+    def unknowns(self, w: Floats) -> Unknowns: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Shooter:
     problem: Problem
     stiff: bool = False
     tolerance: float = SHOOTING.tolerance
+    chart: Chart | None = None
 
     @cached_property
     def flows(self) -> list[Flow]:
@@ -79,7 +89,8 @@ class Shooter:
     def linearised(self, u: Floats, horizon: float = 1.0) -> Shot:
         """Of the rows in the first `horizon` of each experiment. The slopes are differences of solves."""
         problem, model, size = self.problem, self.problem.model, self.problem.model.size
-        unknowns, driving = linearise_unknowns(problem, u), np.flatnonzero(problem.driving)
+        unknowns = self.chart.unknowns(u) if self.chart else linearise_unknowns(problem, u)
+        driving = np.flatnonzero(problem.driving)
         nudges = SHOOTING.nudge * np.abs(np.einsum("...ii->...i", unknowns.values_slope))
         nudges = np.maximum(nudges, SHOOTING.least_nudge * np.abs(unknowns.values))[..., driving] + 1e-300
         moved = np.repeat(unknowns.values[:, None], 1 + len(driving), axis=1)
@@ -112,8 +123,16 @@ class Shooter:
         energy[broken], gradient[broken], blocks[broken] = np.inf, 0.0, np.eye(u.shape[2])
         return Shot(u, energy, gradient, blocks, z, pull[..., :size], curvature[..., :size, :size])
 
-    def descended(self, u: Floats, progress: Progress, horizon: float = 1.0, least: float = np.inf) -> Floats:
-        """A start is given up when it is not closing in on the `least` energy."""
+    def descended(
+        self,
+        u: Floats,
+        progress: Progress,
+        horizon: float = 1.0,
+        least: float = np.inf,
+        margin: float = SEARCH.rival_margin,
+    ) -> Floats:
+        """A start is given up when it is not closing in on the `least` energy, to within the `margin`."""
+        lower, upper = self.chart.limits if self.chart else (-np.inf, np.inf)
         shared, noise = self.problem.model.shared, self.problem.having("noise")
         damping, best = np.ones(len(u)), np.full(len(u), np.inf)
         history: list[Floats] = []
@@ -129,6 +148,15 @@ class Shooter:
                 damping[rows] = np.where(better, damping[rows] / 5, np.maximum(6 * damping[rows], 1.0))
                 gradient, blocks, origin = (whole[rows] for whole in kept)
                 unit = np.diag(np.where(np.arange(u.shape[2]) < shared, 1 / u.shape[1], 1.0))
+                if self.chart:  # what presses on a limit stays there
+                    pull = np.where(unit.diagonal() < 1, gradient.sum(axis=1, keepdims=True), gradient)
+                    free = ~(
+                        ((origin <= lower + 1e-12) & (pull > 0)) | ((origin >= upper - 1e-12) & (pull < 0))
+                    )
+                    gradient, blocks = (
+                        gradient * free,
+                        np.where(free[..., None] & free[..., None, :], blocks, unit),
+                    )
                 gain = (Arrow.from_precision(blocks, shared).solve(gradient) * gradient).sum(axis=(1, 2)) / 2
                 step = -Arrow.from_precision(blocks + damping[rows, None, None, None] * unit, shared).solve(
                     gradient
@@ -143,9 +171,9 @@ class Shooter:
                 history.append(best.copy())
                 stop = (gain < SHOOTING.gain) | (~better & (slope < SHOOTING.gain)) | progress.expired()
                 if len(history) > SEARCH.patience:
-                    behind = best - min(best.min(), least) - SEARCH.rival_margin
+                    behind = best - min(best.min(), least) - margin
                     stop |= ~(behind < SHOOTING.closing * (history[-1 - SEARCH.patience] - best))[rows]
-                return origin + step - trial, stop
+                return np.clip(origin + step, lower, upper) - trial, stop
 
             return Quadratic(shot.energy, advance, -np.inf)
 
@@ -206,6 +234,13 @@ class Shots:
         return float((squares.mean() - 1) * np.sqrt(len(self.modes[0].z) / 2)) if len(squares) else 0.0
 
 
+def is_vague(problem: Problem) -> bool:
+    """Whether most priors that move the path span so many decades that its very time scales are unknown."""
+    model = problem.model
+    low, high = model.prior_quantile(np.outer([0.05, 0.95], np.ones(len(model.unknowns))))[:, problem.driving]
+    return bool(np.sum((low > 0) & (high > SHOOTING.vague * low)) > len(low) / 2)
+
+
 def shoot_modes(problem: Problem, starts: int, rng: np.random.Generator, progress: Progress) -> Shots:
     shooter, found, tried = Shooter(problem), list[tuple[Shot, int]](), 0
     count = int(
@@ -256,7 +291,7 @@ def _likeliest(
         [one.steps >= most_steps(flow) for one, flow in zip(solutions, shooter.flows, strict=True)], axis=0
     )
     if choosing and exhausted.mean() > SHOOTING.stiff_share:
-        shooter = replace(shooter, stiff=True)
+        shooter = replace(shooter, stiff=True, tolerance=SHOOTING.stiff_tolerance)
         solutions = shooter.solve(values, keep_paths=False)
     score = np.nan_to_num(
         np.sum([one.log_likelihood for one in solutions], axis=0), nan=-np.inf, neginf=-np.inf

@@ -12,6 +12,7 @@ from ift.inference.collocation.system import on_rows, point_at
 from ift.inference.search.modes import Mode
 
 BEYOND_CHANCE = 3.5  # standard errors
+SLIGHT = 0.5  # of a stated noise; a streak in smaller errors counts only for its share of the variance
 
 
 def error_correlation(mode: Mode) -> float:
@@ -32,9 +33,9 @@ def pull_correlation(pull: Floats, weight: Floats, experiment: np.ndarray) -> fl
     found = [0.0]
     for state in range(pull.shape[1]):
         seen = weight[:, state] > 0
-        found.append(
-            successive_correlation(pull[seen, state] / np.sqrt(weight[seen, state]), experiment[seen])
-        )
+        errors = pull[seen, state] / np.sqrt(weight[seen, state])
+        share = min(float((errors**2).sum()) / max(len(errors), 1) / SLIGHT**2, 1.0)
+        found.append(share * successive_correlation(errors, experiment[seen]))
     return max(found)
 
 

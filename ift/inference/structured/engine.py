@@ -8,6 +8,7 @@ The path has thousands of coefficients but, given λ, is nearly Gaussian. So it 
 and β are sampled.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -17,13 +18,14 @@ from ift.inference.checks.restated import without_restated_starts
 from ift.inference.checks.tuning import CHECKS
 from ift.inference.hooks import Progress, Stages, silent
 from ift.inference.marginals.drawing import draws_of
+from ift.inference.marginals.solved_peaks import best_values
 from ift.inference.numerics.environment import quiet_numerics
 from ift.inference.posterior import Posterior
 from ift.inference.problem import Problem
 from ift.inference.sampling.importance import shortfall
 from ift.inference.search.scales import RecordScales
 from ift.inference.structured.results import posterior_of
-from ift.inference.structured.routes import by_solver, by_spline
+from ift.inference.structured.routes import route_for
 from ift.settings.basis import Basis
 from ift.settings.beta import BetaSchedule
 from ift.settings.structured import Structured
@@ -45,8 +47,8 @@ def fit_structured(
     problem, notes = without_restated_starts(problem, schedule)
 
     # 1. A search finds the modes, and the path is integrated out: by Laplace's method, or at β = inf by
-    # solving the ODE. The path is a spline, unless its corners move with λ.
-    route = by_solver if problem.model.stepwise else by_spline
+    # solving the ODE. The path is a spline, unless its corners move with λ or nothing hints at it.
+    route = route_for(problem, guide, basis)
     marginal, peaks, survey = route(problem, guide, basis, schedule, rng, stages)
 
     # 2. Knots are added until that density stops changing. It is judged half way out from the peaks, because
@@ -70,10 +72,11 @@ def fit_structured(
 
     # 4. Paths are drawn, and the checks set the status.
     stages("Drawing paths", 0.9)
+    best = best_values(marginal, peaks, draws.x, stages) if schedule.beta == math.inf else None
     posterior = posterior_of(
         survey, marginal, peaks, draws, schedule, guide.effective_size, rng, stages.cut_at
     )
     if notes:
         posterior.diagnostics["not_counted"] = measured - RecordScales.of(problem).measurements
     evidence = posterior.log_evidence if guide.partition else None  # without Z, the prior has no mass of 1
-    return replace(posterior, notes=(*posterior.notes, *notes), log_evidence=evidence)
+    return replace(posterior, notes=(*posterior.notes, *notes), log_evidence=evidence, best=best)

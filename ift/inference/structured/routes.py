@@ -1,6 +1,7 @@
 """The two ways from a problem to a marginal and its peaks: by a spline, or through the solver alone."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,8 +22,8 @@ from ift.inference.numerics.compiled import compile_together
 from ift.inference.problem import Problem
 from ift.inference.sampling import Gaussian
 from ift.inference.search import ModeFinder
-from ift.inference.search.scales import RecordScales
-from ift.inference.search.shooting import shoot_modes
+from ift.inference.search.scales import RecordScales, measured_states
+from ift.inference.search.shooting import is_vague, shoot_modes
 from ift.inference.search.streaks import error_correlation
 from ift.inference.search.tuning import SEARCH
 from ift.inference.solver.flow import flow_kernel
@@ -87,10 +88,18 @@ def by_spline(
     return Route(marginal, peaks, survey)
 
 
+def route_for(problem: Problem, guide: Structured, basis: Basis) -> Callable[..., Route]:
+    """A spline starts from the data. With most states hidden and no idea of the rates, it has no start."""
+    lost = is_vague(problem) and measured_states(problem).mean() < 0.5 and not problem.model.functions
+    return by_solver if problem.model.stepwise or (lost and not _wants_basis(guide, basis)) else by_spline
+
+
+def _wants_basis(guide: Structured, basis: Basis) -> bool:
+    return bool(basis.name != "auto" or basis.size or basis.degree or not guide.partition)
+
+
 def check_supported(problem: Problem, guide: Structured, basis: Basis) -> None:
-    if (feature := problem.model.stepwise) and (
-        basis.name != "auto" or basis.size or basis.degree or not guide.partition
-    ):
+    if (feature := problem.model.stepwise) and _wants_basis(guide, basis):
         setting = "basis" if guide.partition else "guide.partition"
         raise InputError(
             f"{setting}: with {feature}, the path is solved for and has no basis. Leave this setting out."
@@ -123,11 +132,10 @@ def by_solver(
         "error_correlation": shots.error_correlation,
     }
     # The ladder costs more than the rest of an exact fit, so that takes it only if the errors look wrong.
-    if (
-        exact
-        and shots.error_correlation <= SEARCH.suspect_correlation
-        and shots.scatter < CHECKS.suspect_scatter
-    ):
+    # Nor does a large one take it when their streaks already make it doubtful.
+    suspect = shots.error_correlation > SEARCH.suspect_correlation or shots.scatter >= CHECKS.suspect_scatter
+    large = len(model.states) * len(problem.experiments) > MARGINAL.largest_ladder
+    if exact and (not suspect or (large and shots.error_correlation > CHECKS.correlation)):
         return Route(
             solved, peaks, Survey(shots.scales, record.gap, 0.0, [(math.inf, peaks[0].log_mass)], diagnostics)
         )

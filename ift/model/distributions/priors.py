@@ -133,7 +133,7 @@ class JointPrior:
         return np.stack([prior.given(scope).onto_line(scope[prior.name]) for prior in self.priors], axis=-1)
 
     @cached_property
-    def _standardisation(self) -> tuple[Floats, Floats]:
+    def standardisation(self) -> tuple[Floats, Floats]:
         """The median of each prior on the real line, and half the width of its central 68%."""
         count = len(self.priors)
         low, centre, high = self._onto_line(self.quantile(np.tile(_ONE_SD[:, None], count)))
@@ -149,7 +149,7 @@ class JointPrior:
         return np.where(vague, 0.0, centre), np.where(vague, 3.0, spread)
 
     def unconstrain(self, values: Floats, known: Any = None) -> Floats:
-        centre, spread = self._standardisation
+        centre, spread = self.standardisation
         return (self._onto_line(values, known) - centre) / spread
 
     @cached_property
@@ -193,7 +193,7 @@ class JointPrior:
 
     def constrain(self, u: Any, known: Any = None) -> tuple[Any, Any]:
         """The values, and the log density of each coordinate of u given its parents."""
-        centre, spread = self._standardisation
+        centre, spread = self.standardisation
         line = centre + spread * jnp.asarray(u)
         parents = {name for prior in self.priors for name in prior.parents}
         scope = self._given(known)
