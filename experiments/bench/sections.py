@@ -10,6 +10,7 @@ from pathlib import Path
 from experiments.bench import cases
 from experiments.bench.cases import FITZHUGH_NAGUMO, HES1, LYNX_HARE, Case, lotka3
 from experiments.bench.contenders import IFT_RUN, NUTS, Bench, Options
+from experiments.bench.petab import petab
 from experiments.bench.process import run_timed
 from experiments.bench.study_sections import mending, population
 from experiments.bench.table import Row, costlier, faster, within
@@ -135,7 +136,7 @@ SECTIONS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     section.__name__: section
     for section in (
         *(inference, learned, default_nuts, tenfold, lorenz96_40, population, mending),
-        *(other_inference, diffrax, smc2, process, meanfield, largest, lorenz96, startup),
+        *(other_inference, diffrax, smc2, process, meanfield, largest, lorenz96, startup, petab),
     )
 }
 
