@@ -7,13 +7,13 @@ from ift.errors import InferenceError
 from ift.inference.sampling import Draws, Estimate, Gaussian
 from ift.inference.sampling.bridge import bridged
 from ift.inference.sampling.chains import run_chains
-from ift.inference.sampling.crowd import run_crowd
+from ift.inference.sampling.crowd import CROWD, run_crowd
 from ift.inference.sampling.grouped import GroupedProposal
 from ift.inference.sampling.importance import Attempt, importance_sample, shortfall
 from ift.inference.sampling.meter import Meter
 from ift.inference.sampling.mirrored import Mirrored
 from ift.inference.sampling.moves import Walkers
-from ift.inference.sampling.tuning import CROWD, SAMPLING
+from ift.inference.sampling.tuning import SAMPLING
 from ift.inference.sampling.walls import Enclosed, Walls
 from ift.inference.sampling.weights import normalised
 

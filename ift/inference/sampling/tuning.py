@@ -43,20 +43,4 @@ class SamplingTuning:
     most_leaps: int = 24  # in a Hamiltonian move, which bounds its cost
 
 
-@dataclass(frozen=True)
-class CrowdTuning:
-    wide, fewest_wide = 0.05, 2  # an sd, of the room between the walls; and how many such can make a ridge
-    dearest: float = 1e-3  # seconds a point, beyond which a crowd could not take enough steps
-    allowance: float = 2.5  # times the usual budget
-    size: int = 1024  # chains; with a few hundred, a network learns them by heart
-    plain_rounds, first_rounds, growth = 4, 8, 1.5  # before any network; before the first try; between tries
-    sweeps: int = 9  # a round
-    judged_sweeps: int = 100  # that the few chains may take, for each round so far
-    reserve: float = 0.25  # of the budget, for the last try
-    emphasis, memory = 0.3, 1.5  # the power of a weight in a lesson; old points for each new one
-    acceptance, walking = 0.45, 0.25  # of partial draws; the share of coordinates that a walk moves
-    drift: float = 3.5  # standard errors, for the largest of some dozens of changes
-    proposal_seconds, learning_seconds = 1.5e-6, 0.3  # for a coordinate of a point; for a round
-
-
-SAMPLING, CROWD = SamplingTuning(), CrowdTuning()
+SAMPLING = SamplingTuning()
