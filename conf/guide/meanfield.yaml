@@ -11,6 +11,7 @@ auxiliary_samples: 1  # ñ_ε: draws in a step of the auxiliary guide
 auxiliary_times: 10  # ñ_t: times for each path drawn from the auxiliary guide
 batch_size: 10  # m_d: rows of data in a step, from each experiment
 partition_warmup: 0.3  # share of the steps over which the Z term comes in; 0 for none
+lead: null  # share of the steps in which the auxiliary path is led; the hint, else 0
 partition_at: auto  # the λ at which Z is taken: each "draw" or the guide's "mean"; by family
 averaging: 0.1  # share of the steps, at the end, whose guides are averaged; 0 takes the last
 sampling: paired  # "paired": stratified, and shared by H and log Z; or "independent"

@@ -30,8 +30,8 @@ simulate:
     x1: -alpha * x1 * x3
     x3: alpha * x1 * x3
 
-# The paper has 41 functions at every length of record: basis.size=41.
-meanfield: {basis: fourier, period: 2, steps: 200000, start: paper}
+# The paper has 41 functions at every length of record, and no lead: basis.size=41 guide.lead=0.
+meanfield: {basis: fourier, period: 2, steps: 200000, start: paper, lead: 0.15}
 smc2:
   initial:
     x1: lognormal(log(30) - 1, 0.25)

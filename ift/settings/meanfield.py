@@ -16,6 +16,7 @@ class MeanField:
     auxiliary_times: int = 10  # ñ_t: times for each path drawn from the auxiliary guide
     batch_size: int = 10  # m_d: rows of data in a step, from each experiment
     partition_warmup: float = 0.3  # share of the steps over which the Z term comes in; 0 for none
+    lead: float | None = None  # share of the steps in which the auxiliary path is led; the hint, else 0
     partition_at: str = "auto"  # the λ at which Z is taken: each "draw" or the guide's "mean"; by family
     averaging: float = 0.1  # share of the steps, at the end, whose guides are averaged; 0 takes the last
     sampling: str = "paired"  # "paired": stratified, and shared by H and log Z; or "independent"

@@ -37,7 +37,8 @@ def test_absent_runs_are_named_on_the_figure(tmp_path):
     style.save(drawn, 1, tmp_path / "figure", "smoke")
     text = " ".join(" ".join(each.get_text() for each in drawn.figure.findobj(Text)).split())
     assert "Failed, so not shown: Paper's algorithm at β = 1e4." in text
-    assert "MISSING: Paper's algorithm at β = 1e5; Linear guides at β = 1e4, 1e5; Structured at β = 1e4, 1e5; NUTS." in text
+    assert "MISSING: Paper's algorithm at β = 1e5; Linear guides at β = 1e4, 1e5;" in text
+    assert "Structured at β = 1e4, 1e5; NUTS." in text
     assert "SMOKE TEST" in text
 
 

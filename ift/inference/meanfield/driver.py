@@ -24,7 +24,6 @@ BLOCK_STEPS = 500
 BLOCK_NUMBERS = 2_000_000  # about the most random numbers held at once
 TRACE_POINTS = 400
 LINEARISATIONS = 20  # in a run of the linear family: its slope changes only as fast as the path does
-LED_SHARE = 0.5  # of the Z term's warm-up, by when the posterior's path has reached the data
 SECONDS_BETWEEN_CHECKPOINTS = 2.0
 ANNEALING_SHARE = 0.5  # of the steps; the rest are taken at the final β
 REMEDY = (
@@ -137,9 +136,9 @@ def optimise(
 def _prepared(run: Optimisation, state: State, done: int, planned_beta: float) -> State:
     """What is done between blocks of steps."""
     guides, auxiliary = state.posterior.parameters, state.auxiliary
-    if auxiliary is not None and done < LED_SHARE * run.guide.partition_warmup * run.steps:
-        # Over several cycles H has many minima in w. Left to itself the auxiliary path, which sees no data,
-        # settles in a wrong one.
+    if auxiliary is not None and done < (run.guide.lead or 0.0) * run.steps:
+        # Over several cycles H has many minima in w. From zero the auxiliary path, which sees no data, may
+        # settle in a wrong one.
         mean = np.broadcast_to(guides.path.mean, auxiliary.parameters.mean.shape)
         state = state._replace(
             auxiliary=auxiliary._replace(parameters=auxiliary.parameters._replace(mean=mean))

@@ -20,8 +20,8 @@ from ift.settings.meanfield import Adam, MeanField
 WIDTHS_NOTES = {
     "diagonal": "The widths of a mean-field posterior are approximate, and can be several times too wide or "
     "too narrow: its guide leaves out how the path moves with the parameters. guide=structured keeps that.",
-    "linear": "The posterior is approximate: its guide is normal, and its paths leave out their own slow "
-    "drift, so their bands are too narrow at a low β. guide=structured has neither limit.",
+    "linear": "The posterior is approximate: its guide leaves out the path's own slow drift, so at a low β "
+    "its centres can be several sd off. guide=structured keeps that.",
 }
 LEARNED_BETA_NOTE = (
     "β is a point estimate, and how high it can rise depends on the number of steps and the learning rate. "

@@ -20,7 +20,7 @@ MAX_COEFFICIENTS = 4000  # in one experiment
 MAX_FUNCTIONS_IN_ALL = 20_000  # over the experiments
 MAX_SAMPLE_SIZE = 1000
 MAX_DRAWS = 100_000
-HINTS = ("basis", "size", "terms", "degree", "period", "width", "steps", "start")
+HINTS = ("basis", "size", "terms", "degree", "period", "width", "steps", "start", "lead")
 # What each family allows, its default first. Over a long record the prior's path is far from linear in λ,
 # and an objective that takes Z at drawn λ gains without end from that looseness.
 PARTITION_AT = {"diagonal": ("draw", "mean"), "linear": ("mean",)}
@@ -112,11 +112,13 @@ def resolve_guide(problem: Problem, guide: MeanField) -> MeanField:
     _require_choice("guide.start", guide.start, "auto", "paper", "fit")
     start = hints.get("start", "fit") if guide.start == "auto" else guide.start
     _require_choice("meanfield: start", start, "paper", "fit")
+    lead = hints.get("lead", 0.0) if guide.lead is None else guide.lead
+    require_between("meanfield: lead" if guide.lead is None else "guide.lead", lead, 0.0, 0.5)
     if guide.steps is None:
         steps = _whole("meanfield: steps", hints.get("steps", DEFAULT_STEPS), 1, 10**9)
     else:
         steps = _whole("guide.steps", guide.steps, 1, 10**9)
-    return replace(guide, steps=steps, start=start, partition_at=partition_at)
+    return replace(guide, steps=steps, start=start, lead=lead, partition_at=partition_at)
 
 
 def resolve(problem: Problem, guide: MeanField, basis: Basis, optimizer: Adam) -> tuple[MeanField, Basis]:

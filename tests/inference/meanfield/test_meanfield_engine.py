@@ -59,7 +59,7 @@ def test_linear_guides_have_the_exact_widths_and_paths_that_follow_the_draws(bet
         assert np.corrcoef(paths.states[:, -1, 0], solved)[0, 1] > 0.95
 
 
-def test_the_auxiliary_path_is_led_by_the_posteriors_only_while_z_comes_in(monkeypatch):
+def test_the_auxiliary_path_is_led_by_the_posteriors_only_for_the_share_asked(monkeypatch):
     def prepared(run, state, done, beta):
         state = unwatched(run, state, done, beta)
         led.append(np.array_equal(state.auxiliary.parameters.mean[0], state.posterior.parameters.path.mean))
@@ -67,9 +67,9 @@ def test_the_auxiliary_path_is_led_by_the_posteriors_only_while_z_comes_in(monke
 
     unwatched = driver._prepared
     monkeypatch.setattr(driver, "_prepared", prepared)
-    for warmup, blocks in ((0.3, 3), (0.0, 1)):
+    for lead, blocks in ((0.15, 3), (None, 1)):
         led = []
-        fit(guide=MeanField(steps=10_000, start="paper", partition_warmup=warmup))
+        fit(guide=MeanField(steps=10_000, start="paper", lead=lead))
         assert led == [True] * blocks + [False] * (20 - blocks)
 
 
@@ -196,7 +196,7 @@ def test_hints_apply_only_to_their_own_basis():
     assert options.resolve_basis(problem, Basis(size=20)) == Basis("rbf", 20, width=0.1)
     assert options.resolve_basis(problem, Basis("fourier")) == Basis("fourier", 41)
     assert options.resolve_guide(problem, MeanField()) == replace(
-        MeanField(), steps=7, start="fit", partition_at="draw"
+        MeanField(), steps=7, start="fit", lead=0.0, partition_at="draw"
     )
 
 
@@ -206,6 +206,7 @@ def test_hints_apply_only_to_their_own_basis():
         ({"guide": MeanField(steps=0)}, "guide.steps"),
         ({"guide": MeanField(times=0)}, "guide.times"),
         ({"guide": MeanField(start="middle")}, "guide.start"),
+        ({"guide": MeanField(lead=0.9)}, "guide.lead"),
         ({"guide": MeanField(family="full")}, "guide.family"),
         ({"guide": MeanField(family="linear", partition_at="draw")}, "guide.partition_at"),
         ({"guide": MeanField(partition_warmup=float("nan"))}, "guide.partition_warmup"),
