@@ -68,7 +68,9 @@ def linearised(problem: Problem, index: int, paths: Paths, unknowns: Unknowns) -
     nodes = np.union1d(paths.times[paths.times <= run.end], timeline.corners(run.start, run.end))
     legs = timeline.itinerary(nodes, True)[0]
     legs = legs[crossed_once(model, legs)]
-    median = model.from_user(np.pad(np.nanmedian(paths.states, axis=0), ((0, 0), (0, model.size - states))))
+    median = model.from_user(
+        np.pad(np.nanmedian(paths.states[..., :states], axis=0), ((0, 0), (0, model.size - states)))
+    )
     z = np.column_stack([np.interp(nodes, paths.times, own) for own in median.T])
     if model.totals:
         added = -_leg_kernel(model)((len(legs),), z[:-1], z[1:], values, legs)[0][:, states:]
