@@ -25,7 +25,8 @@ class Meter:
     @property
     def budget(self) -> float:
         a_draw = max(SAMPLING.seconds_a_draw, SAMPLING.points_a_draw * self.cost)
-        return self.allowance * max(self.wanted, 1000) * a_draw
+        # Fitting a proposal costs the same for any number of draws, so fewer save less than their share.
+        return self.allowance * max(self.wanted, (SAMPLING.usual_draws * self.wanted) ** 0.5) * a_draw
 
     @property
     def over(self) -> bool:

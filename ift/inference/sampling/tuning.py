@@ -7,6 +7,7 @@ from dataclasses import dataclass
 class SamplingTuning:
     # Sampling gives up after the larger of a time, and a number of points, for each effective draw wanted.
     seconds_a_draw, points_a_draw = 0.03, 10
+    usual_draws: int = 1000  # the default effective size, which those two are set for
     call_seconds: float = 2e-3  # to propose and weigh a batch
     slice_seconds: float = 0.7  # of work between looks at the time limit
     cheap: float = 1.5e-4  # seconds a point, at which spare draws go unnoticed
