@@ -45,9 +45,8 @@ def mend(
         return fit_structured(own, guide, Basis(), BetaSchedule("learned"), settings.seed, aside)
 
     def refit(text: str) -> tuple[Problem, Posterior] | None:
-        spans = {function.name: function.span for function in model.functions if function.span}
         own = replace(
-            problem, model=build_model(from_yaml(text, "the mended model"), model.name, text, spans)
+            problem, model=build_model(from_yaml(text, "the mended model"), model.name, text, model.spans)
         )
         try:
             return own, rough(own)

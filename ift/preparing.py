@@ -152,7 +152,7 @@ def described(problem: Problem, record: Record) -> Description:
         data_notes=list(record.notes),
         doses=[[model.states[route.state].name, _dose_text(route)] for route in model.routes],
         functions=[[f.name, f.entry["of"].text(), f.entry["prior"].text()] for f in model.functions],
-        spans={f.name: list(f.span[:2]) for f in model.functions if f.span},
+        spans={name: [span.low, span.high] for name, span in model.spans.items()},
         events=[_event_text(entry) for entry in event_entries(model.document["events"])],
     )
 

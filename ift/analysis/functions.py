@@ -60,7 +60,7 @@ def _planned(problem: Problem, function: Function) -> tuple[float, float]:
 
 def spans_of(problem: Problem, first_fit: Posterior | None) -> dict[str, Span]:
     """For those that have none, as far as can be told. `first_fit` took them for constants."""
-    spans = {function.name: function.span for function in problem.model.functions if function.span}
+    spans = problem.model.spans
     for function in (one for one in problem.model.functions if not one.span):
         if is_timed(problem.model, function):
             low, high = _planned(replace(problem, forecast=0.0), function)

@@ -28,7 +28,7 @@ from ift.model.expressions.syntax import TIME
 from ift.model.python_field import PythonField
 
 if TYPE_CHECKING:
-    from ift.model.functions import Function
+    from ift.model.functions import Function, Span
 
 
 @dataclass(frozen=True)
@@ -190,6 +190,10 @@ class Model:
     @property
     def hierarchical(self) -> bool:
         return any(prior.parents for prior in self.prior.priors[self.shared :])
+
+    @property
+    def spans(self) -> dict[str, "Span"]:
+        return {function.name: function.span for function in self.functions if function.span}
 
     @property
     def knots(self) -> set[str]:

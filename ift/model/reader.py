@@ -56,7 +56,8 @@ def with_initial_priors(model: Model, priors: Mapping[str, str]) -> Model:
     for name, prior in from_python(priors, "initial priors").mapping(states).items():
         states[name] = replace(states[name], value=states[name].mapping() | {"initial": prior})
     changed = {"states": replace(model.document["states"], value=states)}
-    return build_model(replace(model.document, value=model.document.mapping() | changed), model.name)
+    document = replace(model.document, value=model.document.mapping() | changed)
+    return build_model(document, model.name, spans=model.spans)
 
 
 def with_spans(model: Model, spans: Mapping[str, Span]) -> Model:
