@@ -25,13 +25,14 @@ from ift.inference.solver.faults import FAULTS
 from ift.inference.solver.flow import Flow, Solution, initial_kernel
 from ift.model.document import Entry, from_python
 from ift.model.model import Model
-from ift.model.reader import build_model, declare_names
+from ift.model.reader import build_model, declare_names, with_true_functions
 from ift.model.states import estimated_initial, long_form
 from ift.model.wording import listed, quoted, suggestion
 from ift.runs.compiling import kernel_cache
 
 TOLERANCE = 1e-9  # of a step; a fit's own is far looser, since it need only be below the noise
 EXPLICIT_STEPS, MOST_STEPS = 2_000, 200_000  # beyond the first, the equations are taken to be stiff
+SPARE = "_spare"  # a parameter for a model that has none
 
 
 @quiet_numerics()
@@ -105,7 +106,7 @@ def _model_at(
     source: Source, values: Mapping[str, float] | None, observed: bool
 ) -> tuple[Model, dict[str, float]]:
     """With the values of constants and known initial states written in; also gives the other values."""
-    if not isinstance(values or {}, Mapping | pd.Series):
+    if not isinstance(values, Mapping | pd.Series | None):
         raise InputError("values: expected a dict from names to numbers.")
     given = {str(name): value for name, value in dict({} if values is None else values).items()}
     for name, value in given.items():
@@ -133,10 +134,7 @@ def _model_at(
         document, given = _with(document, "parameters", {spare: "normal(0, 1)"}), given | {spare: 0.0}
     if not observed and not document["observations"].mapping():
         document = _with(document, "observations", {spare + "_column": "normal(0, 1)"})
-    return build_model(document, source.name), given
-
-
-SPARE = "_spare"
+    return with_true_functions(build_model(document, source.name)), given
 
 
 def _shown(source: Source, kinds: Mapping[str, str]) -> list[str]:

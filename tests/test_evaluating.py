@@ -12,7 +12,7 @@ T = np.array([0.0, 1.0, 3.0])
 
 def test_values_default_to_the_simulate_block(decay_file):
     np.testing.assert_allclose(ift.simulate(decay_file, T)["x"], 10 * np.exp(-T / 2), rtol=1e-7)
-    got = ift.log_likelihood(decay_file, pd.DataFrame({"t": T, "y": 5.0}), {"x": 6})
+    got = ift.log_likelihood(decay_file, pd.DataFrame({"t": T, "y": 5.0}), pd.Series({"x": 6.0}))
     assert got == pytest.approx(stats.norm(6 * np.exp(-T / 2), 0.2).logpdf(5).sum())
 
 
@@ -51,6 +51,16 @@ def test_doses_covariates_and_experiments_come_from_it_too():
 def test_bad_arguments(decay_file, times, values, message):
     with pytest.raises(ift.InputError, match=message):
         ift.simulate(decay_file, times, values)
+
+
+def test_an_unknown_function_is_its_truth():
+    model = {
+        "functions": {"rate": {"of": "t", "prior": "normal(0, 1)"}},
+        "states": {"x": 0},
+        "equations": {"x": "rate"},
+        "simulate": {"functions": {"rate": "2 * t"}},
+    }
+    np.testing.assert_allclose(ift.simulate(model, T)["x"], T**2, rtol=1e-7)
 
 
 def test_a_path_that_blows_up_is_an_error(monkeypatch):

@@ -113,6 +113,7 @@ def test_priors_are_cut_off_at_the_bounds(tmp_path, cells, wanted):
         ("condition", "supply", "nothing", "'nothing' is not in the model"),
         ("parameter", "1e-3", "0", "parameter.tsv, row 2.*no prior is uniform in the logarithm"),
         ("parameter", "1e3 . 1", "1e3 . 0", "'nominalValue': it is empty"),
+        ("parameter", "parameterScale", "scale", "no column 'parameterScale'"),
         ("parameter", "floor", "k", "already in row 2"),
     ],
 )

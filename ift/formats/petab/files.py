@@ -31,6 +31,7 @@ _MEASURED, _OVERRIDES = ("observableId", "time", "measurement"), ("observablePar
 _TABLES: dict[int, dict[str, tuple[tuple[str, ...], tuple[str, ...]]]] = {
     1: _SHARED
     | {
+        "parameter": (("parameterId", "estimate", "parameterScale"), _SHARED["parameter"][1]),
         "condition": (("conditionId",), ("conditionName",)),
         "measurement": ((*_MEASURED, "simulationConditionId"), (*_OVERRIDES, "preequilibrationConditionId")),
     },
