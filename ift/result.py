@@ -212,7 +212,7 @@ def _load(folder: Path) -> Result:
 def _best(named: dict[str, float] | None, description: Description) -> Floats | None:
     if named is None:
         return None
-    values = np.empty((len(description.experiments), len(description.unknowns)))
+    values = np.full((len(description.experiments), len(description.unknowns)), np.nan)
     for key, unknown, experiment, column in description.estimates():
         values[experiment if unknown.per_experiment else slice(None), column] = named[key]
     return values

@@ -30,7 +30,8 @@ def failing(monkeypatch):
 
 
 def test_the_public_names():
-    assert dir(ift) == ["InferenceError", "InputError", "Result", "fit", "load_run"]
+    functions = ["compare", "fit", "load_run", "log_likelihood", "simulate"]
+    assert dir(ift) == ["InferenceError", "InputError", "Result", *functions]
 
 
 def test_a_fit_of_a_dict_and_a_frame_finds_the_rate_and_writes_nothing(

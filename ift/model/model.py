@@ -293,6 +293,11 @@ class Model:
         names += [unknown.name for unknown in self.unknowns]
         return blurred(self.rates, names) if isinstance(self.rates, Formulas) else None
 
+    @property
+    def switches(self) -> bool:
+        """Whether a rate jumps at a place that depends on the states or the unknowns."""
+        return self._blurred is not None
+
     def blurred_field(self, t: Any, z: Any, values: Any, known: Any, span: Any) -> Any:
         """dz/dt, with jumps that depend on the states or the unknowns spread over about `span` of time."""
         if (smooth := self._blurred) is None:

@@ -248,15 +248,22 @@ class LaplaceMarginal:
             finer = self.on(mesh.halved())
         return finer if len(finer.mesh) <= self.most_knots else None
 
-    def diagnostics(self, x: Floats, rng: np.random.Generator) -> dict[str, Any]:
+    def _laplace_errors(self, x: Floats, rng: np.random.Generator) -> tuple[Point, dict[str, float]]:
         modes = self._solved(x)
         # A path that is close enough for its integral may still hold many nats of residual.
         for _ in range(MARGINAL.polishing_steps if len(modes.path) else 0):
             modes = modes._replace(path=self.solver.step(modes)[0])
-        found = {
-            "knots": len(self.mesh),
-            **laplace_errors(self.mesh, self.start_prior, modes, self.partition, rng),
-        }
+        return modes, laplace_errors(self.mesh, self.start_prior, modes, self.partition, rng)
+
+    def diagnostics(self, x: Floats, rng: np.random.Generator) -> dict[str, Any]:
+        (modes, errors), problem = self._laplace_errors(x, rng), self.mesh.problem
+        if problem.model.switches and self.mesh.element.collocates:
+            # Where knots crowd round a switch, a drawn path crosses it again and again. Its weight then
+            # grows with every halving, though the marginal does not, so the fewest knots judge too.
+            coarse = self.on(Mesh.coarsest(problem, self.mesh.element))._laplace_errors(x, rng)[1]
+            coarse["laplace_error"] /= MARGINAL.seen_when_blurred
+            errors = min(errors, coarse, key=lambda found: found["laplace_error"])
+        found = {"knots": len(self.mesh), **errors}
         if self.coordinates.beta_prior.count and len(modes.path):
             # The search's best rung may be a decade of β away, and have the noise held at a guess.
             _, pull, curvature = on_rows(

@@ -18,6 +18,7 @@ class MarginalTuning:
     most_dense: int = 40  # coordinates; up to here, a proposal can cover rival modes of several experiments
     approach_stages: int = 6  # from an anchor to a draw, so each is about half a standard deviation
     polishing_steps: int = 3  # of a solved path; near a pole, thousands of nats of residual are gone in two
+    seen_when_blurred: float = 0.5  # of Laplace's error at a switch, on few knots; by a particle filter
     hopeless: float = 50.0  # nats below an anchor, at which a solve is not worth finishing
     nudge: float = 1e-3  # sd: small enough to be linear, and large enough to outlast a determinant's rounding
     trusted_steps: tuple[float, ...] = (0.1, 0.03, 0.01, 0.003)  # in scaled units, the boldest first

@@ -73,6 +73,8 @@ def fit_structured(
     # 4. Paths are drawn, and the checks set the status.
     stages("Drawing paths", 0.9)
     best = best_values(marginal, peaks, draws.x, stages) if schedule.beta == math.inf else None
+    if best is not None:  # a function's knots are no estimates of their own, and are not saved with these
+        best = np.where([one.name in problem.model.knots for one in problem.model.unknowns], np.nan, best)
     posterior = posterior_of(
         survey, marginal, peaks, draws, schedule, guide.effective_size, rng, stages.cut_at
     )
