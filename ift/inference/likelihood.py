@@ -16,6 +16,8 @@ from ift.model.expressions.evaluate import can_be_undefined, shielded
 from ift.model.model import Model
 
 Place = Callable[[Any], tuple[Any, Any]]  # from the coordinates that are differentiated, to z and the values
+_OF_LOGS = ("lognormal", "log_laplace")
+_SURELY = 30.0  # widths, at which a tail is below rounding
 
 
 class Reading(NamedTuple):
@@ -78,6 +80,15 @@ class FamilyLikelihood:
             if can_be_undefined(*formulas.nodes) or set(formulas.names) & set(model.columns):
                 own = shielded(scope, formulas.names, ~jnp.isnan(y))
             every.append(tuple(jnp.asarray(x, dtype=float) for x in formulas.evaluator(jnp)(own)))
+        for i, bound in zip(model.demands.censored, reading.bounds, strict=True):
+            if model.observations[i].family.name in _OF_LOGS:
+                # A level that has drifted to zero or below has no log, but is surely under the limit.
+                (centre, width), limit = every[i], reading.measured[i]
+                gone = (bound <= 0) & ~(centre > -jnp.inf) & jnp.isfinite(z).all()
+                every[i] = (
+                    jnp.where(gone, jnp.log(jnp.where(gone, limit, 1.0)) - _SURELY * width, centre),
+                    width,
+                )
         return every
 
     def _scores(self, measured: Any, arguments: list[tuple], smooth: bool) -> Any:

@@ -2,11 +2,16 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, special, stats
 
+from ift.data.reader import read_data
+from ift.inference.likelihood import likelihood_of
+from ift.inference.problem import Problem
 from ift.model.distributions.families import FAMILIES
 from ift.model.distributions.tails import log_probability
+from ift.model.reader import read_model
 
 # The arguments, SciPy's twin, and limits from one far tail to the other.
 CASES = {
@@ -60,3 +65,22 @@ def test_tails_beyond_the_smallest_float():
     density = stats.gamma(3).logpdf
     rest = integrate.quad(lambda x: np.exp(density(x) - density(4000)), 4000, 4100)[0]
     assert between("gamma", [3.0, 1.0], 4000, np.inf) == pytest.approx(density(4000) + np.log(rest))
+
+
+def test_a_level_that_drifts_below_zero_is_under_any_limit():
+    source = {
+        "states": {"x": "normal(1, 1)"},
+        "equations": {"x": "-x"},
+        "observations": {"y": "lognormal(log(x), 0.2)"},
+    }
+    model = read_model(source)
+    problem = Problem(model, read_data(model, pd.DataFrame({"t": [0, 1], "y": ["<0.5", ">0.5"]})).experiments)
+    rows = problem.timeline(problem.experiments[0]).readings()
+
+    def score(row, x):
+        reading = rows._make(part[row] for part in rows)
+        return float(likelihood_of(problem.model).pointwise(reading, np.array([x]), np.ones(1))[0])
+
+    assert score(0, 0.4) == pytest.approx(stats.lognorm(0.2, scale=0.4).logcdf(0.5))
+    assert [score(0, -1e-9), score(0, 0.0)] == pytest.approx([0, 0], abs=1e-12)
+    assert score(1, -1e-9) == score(0, np.nan) == -np.inf
