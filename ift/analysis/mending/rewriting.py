@@ -23,7 +23,6 @@ _OWN_NAMES = {"periodic": "period", "saturating": "half", "hill": "half"}
 class Mended(NamedTuple):
     text: str  # of the model file
     added: dict[str, str]  # by state: what its equation gains, with its sign
-    parameters: dict[str, str]  # the new ones' priors
 
 
 def mended(model: Model, proposal: Proposal) -> Mended:
@@ -56,8 +55,8 @@ def mended(model: Model, proposal: Proposal) -> Mended:
     }
     with suppress(yaml.YAMLError, InputError, LookupError):
         if from_yaml(text := _edited(model.source, plain, parameters), "mended").plain() == plain:
-            return Mended(text, added, parameters)
-    return Mended(yaml.safe_dump(plain, sort_keys=False, allow_unicode=True, width=110), added, parameters)
+            return Mended(text, added)
+    return Mended(yaml.safe_dump(plain, sort_keys=False, allow_unicode=True, width=110), added)
 
 
 def _joined(model: Model, state: str, added: dict[str, str]) -> str:

@@ -14,7 +14,7 @@ from scipy.special import ndtr
 from ift.arrays import Floats, Ints
 from ift.inference.collocation.system import linearise_unknowns
 from ift.inference.marginals.coordinates import Coordinates
-from ift.inference.sampling import Layout, Scores, Target
+from ift.inference.sampling import Scores, Wrapped
 
 NUDGE = 1e-6  # the map is exact, so its differences can be fine
 FARTHEST = 5.0  # in the log of a length; beyond it the prior's precision is lost to rounding
@@ -61,18 +61,9 @@ class Quadratic(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Smoothed:
-    target: Target
+class Smoothed(Wrapped):
     knots: Knots
     table: tuple[Quadratic, ...]  # as β rises; with one β a state, the smallest decides
-
-    @property
-    def layout(self) -> Layout:
-        return self.target.layout
-
-    @property
-    def batch(self) -> int:
-        return self.target.batch
 
     def points(self, y: Floats) -> tuple[Floats, Floats]:
         """The inner target's points, and the log Jacobian."""

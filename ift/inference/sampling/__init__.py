@@ -1,5 +1,6 @@
 """Drawing from a `Target`. Nothing here knows of ODEs."""
 
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -53,6 +54,21 @@ class Target(Protocol):
 
     def near(self, centres: Floats) -> Self:
         """The same density, made ready for many points near these."""
+
+
+@dataclass(frozen=True, eq=False)
+class Wrapped:
+    """The base of a target that is made from another, and has its coordinates' layout and its batches."""
+
+    target: Target
+
+    @property
+    def layout(self) -> Layout:
+        return self.target.layout
+
+    @property
+    def batch(self) -> int:
+        return self.target.batch
 
 
 class Gaussian(NamedTuple):

@@ -10,21 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ift.arrays import Floats
-from ift.inference.sampling import Draws, Layout, Scores, Target
+from ift.inference.sampling import Draws, Scores, Wrapped
 
 
 @dataclass(frozen=True)
-class Mirrored:
-    target: Target
-
-    @property
-    def layout(self) -> Layout:
-        return self.target.layout
-
-    @property
-    def batch(self) -> int:
-        return self.target.batch
-
+class Mirrored(Wrapped):
     def _signed(self, x: Floats, signs: Floats | float) -> Floats:
         return np.hstack([x[:, : self.layout.leading], (signs * self.layout.own_part(x)).reshape(len(x), -1)])
 

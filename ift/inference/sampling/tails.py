@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ift.arrays import Floats
-from ift.inference.sampling import Layout, Scores, Target
+from ift.inference.sampling import Scores, Wrapped
 from ift.inference.sampling.grouped import GroupedProposal
 from ift.inference.sampling.meter import Meter
 from ift.inference.sampling.moves import Walkers
@@ -27,19 +27,10 @@ def boost(log_weights: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class _Boosted:
-    target: Target
+class _Boosted(Wrapped):
     proposal: GroupedProposal
     log_mass: float
     quantiles: Floats  # (3, leading) each coordinate's tails and median
-
-    @property
-    def layout(self) -> Layout:
-        return self.target.layout
-
-    @property
-    def batch(self) -> int:
-        return self.target.batch
 
     def reach(self, x: Floats) -> Floats:
         """(points, tails): 0 at the median, and 1 where each coordinate's lower or upper tail begins."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ift.arrays import Bools, Floats
-from ift.inference.sampling import Gaussian, Layout, Scores, Target
+from ift.inference.sampling import Gaussian, Scores, Wrapped
 
 
 class Walls(NamedTuple):
@@ -36,17 +36,8 @@ class Walls(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Enclosed:
-    target: Target
+class Enclosed(Wrapped):
     walls: Walls
-
-    @property
-    def layout(self) -> Layout:
-        return self.target.layout
-
-    @property
-    def batch(self) -> int:
-        return self.target.batch
 
     def score(self, y: Floats) -> Scores:
         """A point beyond a wall costs nothing."""
