@@ -89,6 +89,8 @@ def model_error(beta: Floats, prior: BetaPrior, states: list[str], gap: float, m
     """`beta` is (draws, 1 or states), and `gap` the typical time between measurements."""
     at_fault = (beta > prior.upper / 10**CHECKS.invisible_decades).mean(axis=0) < CHECKS.error_found
     low, middle, high = np.quantile(beta, [0.05, 0.5, 0.95], axis=0)
+    # A hidden state's gain can trade off against β, so a few draws have a large β and still drift visibly.
+    at_fault |= beta.shape[1] == 1 and misfit > CHECKS.gross_misfit and high < prior.upper / 10
 
     def size(index: int) -> str:
         return (

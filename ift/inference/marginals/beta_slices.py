@@ -42,7 +42,7 @@ def with_slices(
 ) -> tuple[AnyMarginal, list[Gaussian]]:
     """One peak with slices, where there can be. `rungs` rise in β and lead to all the peaks, or are none."""
     if density.coordinates.beta_prior.count == 1 and rungs:
-        slices = beta_slices(density, peaks, rungs)
+        slices = beta_slices(density, peaks, rungs) or peaks[:1]
         density = density.near(np.stack([part.centre for part in slices[:: max(len(slices) // 4, 1)]]))
     elif density.coordinates.beta_prior.count > 1 and len(peaks) == 1:
         slices = state_slices(density, peaks[0], moving, progress)

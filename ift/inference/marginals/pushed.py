@@ -17,7 +17,7 @@ from ift.inference.marginals.anchors import nearest
 from ift.inference.marginals.coordinates import Coordinates
 from ift.inference.marginals.discrepancy import window_edges
 from ift.inference.marginals.tuning import MARGINAL
-from ift.inference.numerics.batches import map_batches, pad_rows
+from ift.inference.numerics.batches import halved, map_batches, pad_rows
 from ift.inference.posterior import Discrepancy
 from ift.inference.sampling import Draws, Layout, Scores
 from ift.inference.search.streaks import pull_correlation
@@ -30,6 +30,7 @@ class PlanAnchor(NamedTuple):
     x: Floats
     widths: Floats
     plans: tuple[Plan, ...]  # of each experiment
+    height: Floats  # (experiments,) the log integral
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +62,13 @@ class PushedMarginal:
         other.__dict__["solvers"] = self.solvers
         return other
 
-    def _solved(self, x: Floats) -> Iterator[tuple[PushSolver, Floats, Floats, Pushed]]:
-        """For one call's lanes: each experiment's solver, what it is given, its start, and the result."""
+    def _solved(
+        self, x: Floats, hopeless: float = np.inf
+    ) -> Iterator[tuple[PushSolver, Floats, Floats, Pushed]]:
+        """Each experiment's solver, what it is given, its start, and the result.
+
+        A solve is given up at `hopeless` nats below its anchor.
+        """
         (values, start, _), precision = (
             self.coordinates.constrain(x),
             2 * self.coordinates.beta(x) / self.scales**2,
@@ -79,7 +85,9 @@ class PushedMarginal:
                 if plans
                 else solver.unpushed(len(x))
             )
-            yield solver, given, start[:, index], solver.solve(given, start[:, index], first)
+            heights = np.array([self.anchors[i].height[index] for i in chosen])
+            floor = heights[which] - hopeless if plans else np.full(len(x), -np.inf)
+            yield solver, given, start[:, index], solver.solve(given, start[:, index], first, floor)
 
     def score(self, x: Floats) -> Scores:
         model = self.coordinates.model
@@ -88,7 +96,8 @@ class PushedMarginal:
 
         def part(rows: slice) -> Scores:
             terms = self.coordinates.constrain(x[rows])[2]
-            found, impossible = [one[-1][1:] for one in self._solved(x[rows])], np.isneginf(terms).any(axis=1)
+            found = [one[-1][1:] for one in self._solved(x[rows], MARGINAL.hopeless)]
+            impossible = np.isneginf(terms).any(axis=1)
             log_integral, stalled, steps = (np.column_stack(each) for each in zip(*found, strict=True))
             terms[:, 1:] += log_integral
             terms[impossible] = -np.inf
@@ -96,7 +105,9 @@ class PushedMarginal:
             work = seconds * (steps + 4 * MARGINAL.call_elements).sum(axis=1)
             return Scores(terms, np.zeros((*log_integral.shape, 0)), unsure, work)
 
-        return Scores(*map_batches(part, len(x), SOLVER_LANES))
+        # Jobs are as large as memory allows, so that the slow draws of each can be solved together.
+        room = MARGINAL.job_numbers / (max(map(len, self.solvers)) * model.size * len(model.states))
+        return Scores(*map_batches(part, len(x), halved(len(x), SOLVER_LANES, room)))
 
     def gradient(self, x: Floats) -> Floats:
         """By central differences, wide enough to outlast what each solve leaves undone."""
@@ -108,7 +119,8 @@ class PushedMarginal:
     def anchor_at(self, x: Floats, widths: Floats) -> PlanAnchor | None:
         found = [one[-1] for one in self._solved(x[None])]
         sound = all(np.isfinite(one.log_integral[0]) and not one.stalled[0] for one in found)
-        return PlanAnchor(x, widths, tuple(one.plan.take(0) for one in found)) if sound else None
+        plans, height = tuple(one.plan.take(0) for one in found), [one.log_integral[0] for one in found]
+        return PlanAnchor(x, widths, plans, np.array(height)) if sound else None
 
     def anchored(
         self, anchors: tuple[PlanAnchor, ...], coordinates: Coordinates | None = None

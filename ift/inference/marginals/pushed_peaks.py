@@ -20,6 +20,7 @@ from ift.inference.search.tuning import SEARCH
 from ift.inference.timeline.legs import subdivide
 
 FEWEST_LEGS = 12  # in an experiment, so that a push can change between sparse data
+MOST_RAISED = 7  # decades; equations that amplify a drift by more than a thousand are chaotic
 UNFELT = 0.3  # nats by which a smaller β changes the density at a peak that it does not move
 
 
@@ -53,6 +54,20 @@ def _under(marginal: PushedMarginal, prior: BetaPrior, anchors: tuple[PlanAnchor
     return marginal.anchored(anchors, Coordinates(old.problem, prior, old.sampled, old.template))
 
 
+def reaching_the_ode(
+    prior: BetaPrior, marginal: PushedMarginal, solved: SolvedMarginal, peak: Gaussian
+) -> BetaPrior:
+    """Equations may amplify a drift, so the prior's upper end is raised until the data cannot feel it."""
+    exact = solved.score(peak.centre[None]).total[0]
+    for upper in prior.upper * 10.0 ** np.arange(MOST_RAISED):
+        height = _under(marginal, BetaPrior(upper, upper), ()).score(peak.centre[None]).total[0]
+        if abs(height - exact) < UNFELT:
+            return replace(prior, upper=float(upper))
+        if height > exact:  # the data ask for that drift
+            break
+    return prior
+
+
 def _moving(coordinates: Coordinates, covariance: Arrow) -> Bools:
     shared = coordinates.problem.having("location", "noise")[: coordinates.model.shared]
     return np.pad(shared, (0, covariance.shared - len(shared)), constant_values=True)
@@ -75,16 +90,18 @@ def descend_ladder(
     height = np.nan
     for beta in betas:
         here = _under(marginal, BetaPrior(beta, beta), tuple(level.anchor for level in levels[-1:]))
-        if not abs((now := here.score(peak.centre[None]).total[0]) - height) < UNFELT and levels:
+        if (anchor := here.anchor_at(peak.centre, peak.covariance.widths())) is None:
+            break
+        here, log_prior = here.anchored((anchor,)), here.coordinates.constrain(peak.centre[None])[2].sum()
+        if not abs((now := float(log_prior + anchor.height.sum())) - height) < UNFELT and levels:
             peak = _climbed(here, peak, progress)
             height = float(peak.log_mass - peak.covariance.log_volume())
+            anchor = here.anchor_at(peak.centre, peak.covariance.widths()) or anchor
         else:
             peak, height = (
                 peak._replace(log_mass=now + peak.covariance.log_volume()),
                 height if levels else now,
             )
-        if (anchor := here.anchor_at(peak.centre, peak.covariance.widths())) is None:
-            break
         levels.append(Level(beta, peak, anchor))
         ruled_out = peak.log_mass < max(level.peak.log_mass for level in levels) - 2 * LIGHTEST
         if progress.expired() or (give_up and ruled_out):

@@ -16,6 +16,10 @@ class Meter:
     ) -> None:
         self.target, self.wanted, self.progress, self.span = target, wanted, progress, span
         self.points, self.unsure, self.work, self.allowance = 0, 0, 0.0, 1.0
+        self._scored, self._sound_work = (
+            0,
+            0.0,
+        )  # as if all had cost what sound ones do, so that failures buy no time
 
     @property
     def cost(self) -> float:
@@ -24,7 +28,9 @@ class Meter:
 
     @property
     def budget(self) -> float:
-        a_draw = max(SAMPLING.seconds_a_draw, SAMPLING.points_a_draw * self.cost)
+        a_draw = max(
+            SAMPLING.seconds_a_draw, SAMPLING.points_a_draw * self._sound_work / max(self._scored, 1)
+        )
         # Fitting a proposal costs the same for any number of draws, so fewer save less than their share.
         return self.allowance * max(self.wanted, (SAMPLING.usual_draws * self.wanted) ** 0.5) * a_draw
 
@@ -44,6 +50,10 @@ class Meter:
         scores = self.target.score(x)
         self._spend(len(x), float(scores.work.sum()))
         self.work += SAMPLING.call_seconds
+        self._scored += len(x)
+        self._sound_work += (
+            len(x) * float(np.mean(scores.work[~scores.unsure])) if not scores.unsure.all() else 0.0
+        )
         self.unsure += int(scores.unsure.sum())
         return scores
 

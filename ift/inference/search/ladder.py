@@ -102,6 +102,7 @@ class _Ascent:
         self.held, self.scales = ~starter.problem.having("location"), given_scales(starter.problem)
         self.lineages: list[Lineage] = []
         self.finishers: list[Climber] = []
+        self.leaders: list[Mode] = []
 
     def found(self, tried: int) -> Found:
         every = dict.fromkeys([*self.lineages, *(lineage for lineage, _ in self.finishers)])
@@ -109,7 +110,8 @@ class _Ascent:
             one: Ladder(one.hits, tuple(map(one.rungs.__getitem__, sorted(one.rungs)))) for one in every
         }
         finishers = tuple((ladders[lineage], mode) for lineage, mode in self.finishers)
-        return Found(self.mesh, self.scales, self.record, tried, tuple(ladders.values()), finishers)
+        highest = max(self.leaders, key=lambda mode: (mode.beta, mode.evidence))
+        return Found(self.mesh, self.scales, self.record, tried, tuple(ladders.values()), finishers, highest)
 
     def settle_scales(self, unsettled: Bools, first: bool) -> None:
         """Scales of hidden states come from the best mode, and β means nothing until they are fixed."""
@@ -166,7 +168,7 @@ class _Ascent:
             alive = [pair for pair in self._merge(pairs, beta) if not self._stalled(*pair)]
             if not (below := alive):
                 return
-            leader = alive[0][1]
+            self.leaders.append(leader := alive[0][1])
             information = leader.information
             rigid_now = self.record.rigid_beta(information)
             solved = beta >= rigid_now / 10 and (leader.physics < SEARCH.solved or beta >= 1e3 * rigid_now)

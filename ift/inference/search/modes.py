@@ -7,6 +7,7 @@ import numpy as np
 from ift.arrays import Bools, Floats
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.system import point_at
+from ift.inference.numerics.arrow import Arrow
 from ift.inference.search.scales import RecordScales
 from ift.inference.search.tuning import SEARCH
 
@@ -35,6 +36,12 @@ class Mode:
         """(experiments, unknowns) in the user's units."""
         return point_at(self.mesh, self.path[None], self.u[None]).values[0]
 
+    @property
+    def freedom(self) -> float:
+        """The nats that the evidence pays for the path's room to follow the data; 0 once it has none."""
+        volume = Arrow.from_precision(self.blocks, self.mesh.problem.model.shared).log_volume()
+        return float(volume - self.energy - self.evidence)
+
     def matches(self, other: "Mode", moving: Bools) -> bool:
         gap = (self.u - other.u) * moving
         distance = max(np.einsum("ei,eij,ej", gap, mode.blocks, gap) for mode in (self, other))
@@ -55,6 +62,7 @@ class Found:
     starts: int
     ladders: tuple[Ladder, ...]
     finishers: tuple[tuple[Ladder, Mode], ...]  # those that reached the last β, with their modes there
+    highest: Mode  # the leader at the largest β that any start reached
 
     def best(self, learning: bool) -> tuple[Ladder, Mode]:
         """With `learning`, a mode is judged at its own best β and not at the last."""
@@ -65,6 +73,15 @@ class Found:
         """The modes at the last β that carry weight, the best first."""
         modes = sorted((mode for _, mode in self.finishers), key=lambda mode: -mode.evidence)
         return [mode for mode in modes if mode.evidence > modes[0].evidence - SEARCH.rival_margin]
+
+    def strayed(self) -> bool:
+        """Whether a path still followed the data where β should have made it solve the ODE.
+
+        A joint mode does not pay for the path's freedom. So it may go where the data feel the least push on a
+        hidden state, such as to a huge gain or next to a pole, and stay free however β rises.
+        """
+        top = self.highest
+        return self.record.near_limit(top.beta, top.information) and top.freedom > SEARCH.loose_end
 
     def misfit(self) -> float:
         """By how many nats the data prefer some smaller β to the last."""

@@ -241,12 +241,18 @@ def is_vague(problem: Problem) -> bool:
     return bool(np.sum((low > 0) & (high > SHOOTING.vague * low)) > len(low) / 2)
 
 
-def shoot_modes(problem: Problem, starts: int, rng: np.random.Generator, progress: Progress) -> Shots:
+def shoot_modes(
+    problem: Problem,
+    starts: int,
+    rng: np.random.Generator,
+    progress: Progress,
+    waves: int = SHOOTING.most_waves,
+) -> Shots:
     shooter, found, tried = Shooter(problem), list[tuple[Shot, int]](), 0
     count = int(
         np.clip(SHOOTING.experiments_a_wave // len(problem.experiments), SEARCH.enough_hits + 1, starts)
     )
-    for wave in range(SHOOTING.most_waves):
+    for wave in range(waves):
         progress("Searching for modes", SEARCH.progress_share * wave / (wave + 2))
         shooter, u = _likeliest(shooter, count, rng, choosing=not wave)
         for horizon in SHOOTING.horizons * (wave % 2):

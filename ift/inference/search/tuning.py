@@ -21,6 +21,8 @@ class SearchTuning:
     most_refinements: int = 8  # on a rung; each may cut an element in six
     stiff_enough: float = 1e-4  # of the rigid β; below it the path follows the data, and hides the noise
     solved, nearly_solved = 0.1, 3.0  # nats of βH; it falls tenfold a rung once the path follows the ODE
+    loose_end: float = 2.0  # nats of freedom on a ladder's last rung; where β is rigid there is under 0.1
+    missed: float = 4.0  # nats above that rung, at which a solution of the ODE is no error of Laplace's
     level_evidence: float = 10.0  # nats; near the limit, only rounding changes the evidence by more in a rung
     stalled_growth: float = 7.0  # of βH in a rung; a path that cannot move has tenfold
     longest_step: float = 2.0  # in prior standard deviations
@@ -42,6 +44,7 @@ class ShootingTuning:
     draws_a_start: int = 8  # that are ranked; they cost about as much as one step
     experiments_a_wave: int = 200  # over all its starts; many experiments leave few modes
     most_waves, most_iterations = 8, 80
+    probing_waves: int = 2  # one of each kind, to see whether the solver finds what a spline has missed
     horizons: tuple[float, ...] = (0.25, 0.5)  # shares of the rows that are fitted before all are
     longest_step: float = 1.0  # in prior standard deviations
     gain: float = 0.01  # nats still to be gained at a mode

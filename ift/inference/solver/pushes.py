@@ -16,7 +16,7 @@ from ift.inference.solver.tracking import TRACKED_LEGS, tracking_kernels
 
 SETTLED = 0.02  # nats still to be gained, which are added; the determinant hardly changes over them
 STALLED = 1.0  # nats still promised at the end, beyond which an integral is in doubt
-MOST_STEPS, MOST_REFUSALS, RETREAT = 25, 5, 0.3  # as for a spline
+MOST_STEPS, MOST_REFUSALS, RETREAT, PATIENCE = 25, 5, 0.3, 3  # as for a spline
 
 
 class Plan(NamedTuple):
@@ -56,7 +56,7 @@ class Pushed(NamedTuple):
 
 
 class PushSolver:
-    """For at most one call's lanes of draws. `given` holds their values, then their precisions."""
+    """`given` holds the values of some draws, then their precisions."""
 
     def __init__(
         self, problem: Problem, run: Experiment, between: Floats, limits: tuple[float, float], stiff: bool
@@ -83,11 +83,27 @@ class PushSolver:
         return Plan(np.zeros((count, len(self), n + d + 1)), np.zeros((count, len(self), d, n)))
 
     def begun(self, given: Floats, start: Floats) -> Lanes:
-        values = as_lanes(given[:, : len(self.model.unknowns)])
-        return jax.tree.map(np.asarray, self.flow.begun(values, as_lanes(start), self.limits, self.stiff))
+        values = given[:, : len(self.model.unknowns)]
+        parts = [
+            self.flow.begun(as_lanes(values[rows]), as_lanes(start[rows]), self.limits, self.stiff)
+            for rows in _calls(len(given))
+        ]
+        return jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts)
 
     def follow(self, lanes: Lanes, given: Floats, plan: Plan, noise: Floats | None = None) -> Pass:
         """With `noise` (draws, legs, states), the move leads to a draw of the Gaussian."""
+        parts = [
+            self._follow(
+                _taken(lanes, pad_rows(rows, SOLVER_LANES)),
+                given[rows],
+                plan.take(rows),
+                None if noise is None else noise[rows],
+            )
+            for rows in _calls(len(given))
+        ]
+        return Pass(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _follow(self, lanes: Lanes, given: Floats, plan: Plan, noise: Floats | None) -> Pass:
         count, n, kernels, given = len(given), self.model.size, self.kernels, as_lanes(given)
         noise = np.zeros((1, *plan.feedback.shape[1:3])) if noise is None else noise
         linears, rules, energies, steps = [], [], np.zeros((2, SOLVER_LANES)), lanes.steps_taken
@@ -123,18 +139,21 @@ class PushSolver:
         mine = {name: np.asarray(part)[:count] for name, part in totals.items()}
         return Pass(points, move, feedback, **mine, steps=waited, pull=pull, weight=weight)
 
-    def solve(self, given: Floats, start: Floats, first: Plan) -> Pushed:
-        """From the plans `first`; or, where they leave the equations' domain, from the ODE's solution."""
+    def solve(self, given: Floats, start: Floats, first: Plan, floor: Floats) -> Pushed:
+        """From the plans `first`; or, where they leave the equations' domain, from the ODE's solution.
+
+        A draw whose integral stays below its `floor` is given up.
+        """
         lanes = self.begun(given, start)
-        found = self._descend(lanes, given, first)
+        found = self._descend(lanes, given, first, floor)
         if (lost := np.flatnonzero(np.isnan(found.log_integral))).size and first.points[lost].any():
-            again = self._descend(_taken(lanes, lost), given[lost], self.unpushed(len(lost)))
+            again = self._descend(_taken(lanes, lost), given[lost], self.unpushed(len(lost)), floor[lost])
             for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
                 whole[lost] = part
         return found
 
-    def _descend(self, lanes: Lanes, given: Floats, first: Plan) -> Pushed:
-        count, refusals = len(given), np.zeros(len(given), int)
+    def _descend(self, lanes: Lanes, given: Floats, first: Plan, floor: Floats) -> Pushed:
+        count, (refusals, passes) = len(given), np.zeros((2, len(given)), int)
         out = Pushed(
             Plan(*map(np.array, first)), np.full(count, np.nan), np.zeros(count, bool), np.zeros(count)
         )
@@ -150,9 +169,11 @@ class PushSolver:
                 kept = better | done
                 out.plan.points[rows[kept]], out.plan.feedback[rows[kept]] = trial[kept], found.feedback[kept]
                 out.log_integral[rows[kept]] = (promised - found.gain * (found.gain > STALLED))[kept]
-                out.stalled[rows[kept]] = found.gain[kept] > STALLED
-                refusals[rows] = np.where(better, 0, refusals[rows] + 1)
-                return found.move, done | (refusals[rows] >= MOST_REFUSALS)
+                low = promised < floor[rows]
+                out.stalled[rows[kept]] = ((found.gain > STALLED) & ~low)[kept]
+                refusals[rows], passes[rows] = np.where(better, 0, refusals[rows] + 1), passes[rows] + 1
+                hopeless = low & (passes[rows] >= PATIENCE)
+                return found.move, done | hopeless | (refusals[rows] >= MOST_REFUSALS)
 
             return Quadratic(found.energy + 0 * promised, advance)
 
@@ -168,8 +189,12 @@ class PushSolver:
         return Plan(draw.points, draw.feedback), log_weights
 
 
+def _calls(count: int) -> list[Ints]:
+    return np.split(np.arange(count), range(SOLVER_LANES, count, SOLVER_LANES))
+
+
 def _taken(lanes: Lanes, rows: Ints) -> Lanes:
-    return jax.tree.map(lambda part: part[..., pad_rows(rows, SOLVER_LANES)], lanes)
+    return jax.tree.map(lambda part: part[..., rows], lanes)
 
 
 def _block(part: Floats) -> Floats:

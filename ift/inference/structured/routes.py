@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ift.arrays import Floats
-from ift.errors import InputError
+from ift.errors import InferenceError, InputError
 from ift.inference.checks.modes import last_move
 from ift.inference.checks.tuning import CHECKS
 from ift.inference.collocation.kernels import row_kernels, unknown_kernels
@@ -15,17 +16,18 @@ from ift.inference.hooks import Progress
 from ift.inference.marginals import Marginal
 from ift.inference.marginals.choice import learned_prior, marginal_for
 from ift.inference.marginals.coordinates import BetaPrior
-from ift.inference.marginals.pushed_peaks import descend_ladder, pushed_from, pushed_peaks
+from ift.inference.marginals.pushed_peaks import descend_ladder, pushed_from, pushed_peaks, reaching_the_ode
 from ift.inference.marginals.solved_peaks import peaks_of_shots
 from ift.inference.marginals.tuning import MARGINAL
 from ift.inference.numerics.compiled import compile_together
 from ift.inference.problem import Problem
 from ift.inference.sampling import Gaussian
 from ift.inference.search import ModeFinder
+from ift.inference.search.modes import Found
 from ift.inference.search.scales import RecordScales, measured_states
 from ift.inference.search.shooting import is_vague, shoot_modes
 from ift.inference.search.streaks import error_correlation
-from ift.inference.search.tuning import SEARCH
+from ift.inference.search.tuning import SEARCH, SHOOTING
 from ift.inference.solver.flow import flow_kernel
 from ift.inference.solver.steppers import dormand_prince
 from ift.inference.solver.tracking import tracking_kernels
@@ -66,6 +68,8 @@ def by_spline(
     compile_kernels(search)
     finder: ModeFinder = search
     found = finder.find(rng, progress)
+    if found.strayed() and (rescued := _rescued(found, guide, basis, schedule, rng, progress)):
+        return rescued
     ladder, mode = found.best(search.learning)
     progress.announce(mode.values)
     progress("Fitting the proposal", SEARCH.progress_share)
@@ -86,6 +90,28 @@ def by_spline(
         found.scales, found.record.gap, found.misfit(), rungs, diagnostics, found.mesh.element.collocates
     )
     return Route(marginal, peaks, survey)
+
+
+def _rescued(
+    found: Found,
+    guide: Structured,
+    basis: Basis,
+    schedule: BetaSchedule,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Route | None:
+    """The solver's route, if it finds a solution of the ODE that the spline missed, and loses nothing."""
+    problem, learning = found.mesh.problem, schedule.beta is None
+    unsuited = measured_states(problem).all() or problem.model.functions or _wants_basis(guide, basis)
+    if unsuited or not (learning or schedule.beta == math.inf) or progress.expired():
+        return None
+    with suppress(InferenceError):
+        shots = shoot_modes(problem, guide.starts, rng, progress, SHOOTING.probing_waves)
+        if peaks_of_shots(shots, found.record)[1][0].log_mass > found.highest.evidence + SEARCH.missed:
+            route = by_solver(problem, guide, basis, schedule, rng, progress)
+            reached = max(mass for _, mass in route.survey.rungs) if learning else route.peaks[0].log_mass
+            return route if reached > found.best(learning)[1].evidence - SEARCH.missed else None
+    return None
 
 
 def route_for(problem: Problem, guide: Structured, basis: Basis) -> Callable[..., Route]:
@@ -144,6 +170,7 @@ def by_solver(
         learned_prior(schedule, record, shots.information, len(shots.scales)),
         pushed_from(solved, shots.scales, guide.max_knots),
     )
+    prior = reaching_the_ode(prior, marginal, solved, peaks[0])
     betas = np.geomspace(prior.upper, prior.lower, round(math.log10(prior.upper / prior.lower)) + 1)
     if given := 0.0 if exact else schedule.beta or 0.0:
         betas, prior = np.append(betas[betas > given], given), BetaPrior(given, given)
