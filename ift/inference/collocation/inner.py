@@ -98,6 +98,7 @@ def _descend(
     lanes = LANES if isinstance(stepper, LaneStepper) else 1
     last, lowest = np.full((2, count), np.nan)
     refusals, iteration = np.zeros(count, int), 0
+    deficits: list[Floats] = []  # below the floor; one that does not halve in a few steps ends a solve
     before: tuple[Ints, Floats, Floats] | None = None  # the last rows, their trials and their plain steps
 
     def model(rows: Ints, trial: Floats) -> Quadratic:
@@ -120,13 +121,18 @@ def _descend(
             kept = rows[so_far := better & ~done]
             out.path[kept], out.start[kept] = trial[so_far], step.start[so_far]
             out.log_integral[kept] = (step.log_volume - step.energy)[so_far]
-            out.stalled[kept] = ((step.gain > INNER.stalled_gain) & (promised > floor[rows]))[so_far]
+            # Only after a short step does the linearisation's promise say that a draw is hopeless.
+            low = (promised < floor[rows]) & (length < INNER.credible_step)[:, None]
+            out.stalled[kept] = ((step.gain > INNER.stalled_gain) & ~low)[so_far]
             out.stalled[rows[done]] = False
             # A kink stops all progress, though each linearisation still promises some.
             fell = better & ~(lowest[rows] - energy < INNER.tolerance)
             refusals[rows] = np.where(fell, 0, refusals[rows] + ~watched)
             lowest[rows[better]], last[rows], iteration = energy[better], height, iteration + 1
-            hopeless = (promised < floor[rows]).all(axis=1) & (iteration > INNER.patience)
+            hopeless = (low & better[:, None]).all(axis=1) & (iteration > INNER.patience)
+            deficits.append((floor - out.log_integral).max(axis=1))
+            if iteration > 2 * INNER.patience:
+                hopeless |= (deficits[-1] > np.maximum(deficits[-1 - INNER.patience], 0) / 2)[rows]
             stop = done | hopeless | (refusals[rows] >= INNER.most_refusals)
             if stop.all():
                 return step.move, stop

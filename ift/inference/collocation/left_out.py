@@ -45,7 +45,10 @@ def left_out(mesh: Mesh, mode: Point, covariances: Floats) -> Floats:
         (energy,), (_, pull, weight) = (
             one(given[0].shape[:2], *given) for one in (kernels.exact, kernels.path)
         )
-        covariance = covariances[:, rows.element[mine]]
+        # An observation sees few states, and the others drop out of the formula.
+        seen = np.flatnonzero(pull.any(axis=(0, 1)) | np.einsum("brii->bri", weight).any(axis=(0, 1)))
+        pull, weight = pull[..., seen], weight[..., seen[:, None], seen]
+        covariance = covariances[..., seen[:, None], seen][:, rows.element[mine]]
         rest = np.nan_to_num(np.eye(pull.shape[2]) * (1 + 1e-12) - covariance @ weight)
         shift = np.linalg.solve(rest, covariance @ pull[..., None])[..., 0]
         found[:, mine, index] = (np.linalg.slogdet(rest)[1] - (pull * shift).sum(axis=2)) / 2 - energy

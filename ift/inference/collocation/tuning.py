@@ -14,6 +14,7 @@ class InnerTuning:
     most_extrapolation: float = 5.0  # of a step; enough for steps that fall short by five sixths
     retreat, most_refusals = 0.3, 5  # so a step is given up at about a hundredth of its length
     patience: int = 3  # steps before a draw far below the posterior is given up
+    credible_step: float = 0.5  # in scaled units; after a longer one, a promise may be millions of nats out
     small_step, longest_step = 1e-2, 1.5  # in scaled units: nearly linear, and nowhere near it
     most_coefficients: int = 24  # in an element; beyond this LAPACK's elimination is the quicker
     most_gains: float = 4e7  # numbers kept between the passes of the recursion

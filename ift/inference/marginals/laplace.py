@@ -18,6 +18,7 @@ from ift.inference.collocation.left_out import knot_covariances, left_out
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.partition import linearised_prior
 from ift.inference.collocation.riccati import LANES
+from ift.inference.collocation.solutions import solutions_on
 from ift.inference.collocation.steps import StartPrior, draw_deviation
 from ift.inference.collocation.system import Point, on_rows
 from ift.inference.marginals import Realisation, movement, sound_totals
@@ -69,7 +70,8 @@ class LaplaceMarginal:
     def _step_seconds(self) -> Floats:
         """Of one step on each experiment's path."""
         _, own, states = self.mesh.path_shape
-        block = (own * states) * own * (states + 4) * max(states / 8, 1) + MARGINAL.element_numbers
+        points = len(self.mesh.element.points)
+        block = (own * states) * points * (states + 4) * max(states / 8, 1) + MARGINAL.element_numbers
         return (
             MARGINAL.number_seconds
             * block
@@ -121,7 +123,8 @@ class LaplaceMarginal:
         solution = self.solver.solve(point, self.trusted_step, floor, rng)
         if floor is not None:
             astray = np.isnan(solution.log_integral) | (solution.stalled & (solution.log_integral < floor))
-            self._solve_again(solution, np.flatnonzero(astray.any(axis=1)), x, rng)
+            if (rows := np.flatnonzero(astray.any(axis=1) & np.isfinite(terms).all(axis=1))).size:
+                self._solve_again(solution, rows, point.take(rows), floor[rows], rng)
         impossible = np.isneginf(terms).any(axis=1)
         terms[:, 1:] += np.where(np.isposinf(solution.log_integral), np.nan, solution.log_integral)
         terms[impossible] = -np.inf
@@ -131,25 +134,29 @@ class LaplaceMarginal:
         )
 
     def _solve_again(
-        self, solution: InnerSolution, rows: Ints, x: Floats, rng: np.random.Generator | None
+        self,
+        solution: InnerSolution,
+        rows: Ints,
+        point: Point,
+        floor: Floats,
+        rng: np.random.Generator | None,
     ) -> None:
-        """A long step may leave the equations' domain or pass a pole, so these near x in stages."""
-        if not rows.size:
-            return
-        anchors = [self.anchors[index] for index in nearest(self.anchors, x[rows])]
-        origin, path = np.stack([one.x for one in anchors]), np.stack([one.path for one in anchors])
-        steps = solution.steps[rows]
-        for share in np.linspace(0, 1, MARGINAL.approach_stages + 1)[1:]:
-            point = self.point(x[rows] + (1 - share) * (origin - x[rows]), path)[0]
-            again = self.solver.solve(
-                point, MARGINAL.rough_step if share < 1 else self.trusted_step, None, rng
-            )
-            path, steps = again.path, steps + again.steps
+        """From the ODE's solution. A linear response may slip a cycle, leave the domain or pass a pole."""
+        start, steps = point.path[:, self.mesh.first, 0], MARGINAL.restart_steps * len(self.mesh)
+        path = solutions_on(
+            self.mesh,
+            point.values,
+            start,
+            tolerated=1.0,
+            tolerance=MARGINAL.restart_tolerance,
+            most_steps=steps,
+        )
+        again = self.solver.solve(point._replace(path=path), self.trusted_step, floor, rng)
         first, second = solution.log_integral[rows].sum(axis=1), again.log_integral.sum(axis=1)
         better = np.isnan(first) | (second > first)
-        for whole, part in zip(solution, again, strict=True):
+        for whole, part in zip(solution[:-1], again[:-1], strict=True):
             whole[rows[better]] = part[better]
-        solution.steps[rows] = steps
+        solution.steps[rows] += again.steps
 
     def _nudged(self, x: Floats, path: Floats, nudges: Floats, steps: int) -> tuple[Floats, Floats]:
         """Paths and terms (points, 1 + nudges, ...) after a few steps from solved paths, at x and beside it.

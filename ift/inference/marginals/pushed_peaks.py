@@ -99,7 +99,7 @@ def descend_ladder(
             anchor = here.anchor_at(peak.centre, peak.covariance.widths()) or anchor
         else:
             peak, height = (
-                peak._replace(log_mass=now + peak.covariance.log_volume()),
+                peak._replace(log_mass=float(now + peak.covariance.log_volume())),
                 height if levels else now,
             )
         levels.append(Level(beta, peak, anchor))

@@ -16,7 +16,7 @@ class MarginalTuning:
     call_elements: int = 15  # elements, or steps of the solver, that cost as much as calling it
     grouped_batch: int = 64  # chains; fewer would leave a core idle, and each must forget where it began
     most_dense: int = 40  # coordinates; up to here, a proposal can cover rival modes of several experiments
-    approach_stages: int = 6  # from an anchor to a draw, so each is about half a standard deviation
+    restart_tolerance, restart_steps = 1e-4, 10  # of the solver, and its steps an element, for a mere start
     polishing_steps: int = 3  # of a solved path; near a pole, thousands of nats of residual are gone in two
     seen_when_blurred: float = 0.5  # of Laplace's error at a switch, on few knots; by a particle filter
     hopeless: float = 50.0  # nats below an anchor, at which a solve is not worth finishing

@@ -36,7 +36,7 @@ def thread_pool() -> ThreadPoolExecutor:
 
 def halved(count: int, lanes: int, most: float) -> int:
     """A size of job, in whole lanes and at most about `most`, that keeps two threads busy."""
-    return lanes * int(max(min(-(-count // (2 * lanes)), most // lanes), 1))
+    return lanes * int(max(min(-(-count // (2 * lanes)), most / lanes), 1))
 
 
 def map_batches(work: Callable[[slice], Sequence[np.ndarray]], count: int, size: int) -> list[np.ndarray]:

@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from ift.arrays import Floats
+from ift.inference.numerics.batches import halved, map_batches
 from ift.inference.numerics.compiled import Compiled, floats
 
 Shape = tuple[int, ...]
 CACHED_NUMBERS = 2**17  # a call's output should stay in the processor's cache
+JOB_CALLS = 8  # fewer are not worth handing to another thread
 
 
 class Kernel:
@@ -44,10 +46,15 @@ class Kernel:
         for first, last, shape, array in zip(self.cuts, self.cuts[1:], self.shapes, arrays, strict=False):
             view[..., first:last] = array.reshape(*array.shape[: array.ndim - len(shape)], last - first)
         packed[count:] = packed[0]
-        outputs: list[Floats] = []
-        for first in range(0, count, self.chunk):
-            parts = self.compiled(packed[first : first + self.chunk])
-            outputs = outputs or [np.empty((len(packed), *part.shape[1:])) for part in parts]
-            for output, part in zip(outputs, parts, strict=True):
-                output[first : first + self.chunk] = part
+        parts = self.compiled(packed[: self.chunk])
+        outputs: list[Floats] = [np.empty((len(packed), *part.shape[1:])) for part in parts]
+
+        def fill(span: slice) -> tuple[()]:
+            for first in range(len(packed))[span][:: self.chunk]:
+                own = self.compiled(packed[first : first + self.chunk]) if first else parts
+                for output, part in zip(outputs, own, strict=True):
+                    output[first : first + self.chunk] = part
+            return ()
+
+        map_batches(fill, len(packed), halved(len(packed), JOB_CALLS * self.chunk, np.inf))
         return [output[:count].reshape(*leading, *output.shape[1:]) for output in outputs]

@@ -7,6 +7,7 @@ from scipy.special import gammaln
 
 from ift.arrays import Floats
 from ift.inference.sampling import Gaussian, Layout
+from ift.inference.sampling.matching import Scored
 from ift.inference.sampling.proposal import Proposal
 from ift.inference.sampling.tuning import SAMPLING
 
@@ -36,6 +37,11 @@ class GroupedProposal:
         """Growing with the groups keeps what their heavy tails cost the weights constant."""
         return SAMPLING.own_degrees * max(self.layout.groups * self.layout.own, 1) ** 0.5
 
+    @property
+    def matchable(self) -> bool:
+        """Whether one map covers all coordinates, so that it can be matched to the target's density."""
+        return not self.centre.size and self.leading.covariances is not None
+
     def own_noise(self, rng: np.random.Generator, count: int, degrees: float) -> Floats:
         """(count, groups, own)"""
         radius = np.sqrt(degrees / rng.chisquare(degrees, (count, self.layout.groups, 1)))
@@ -59,7 +65,13 @@ class GroupedProposal:
         return own + self.leading.log_density(x[:, : self.layout.leading])
 
     def refitted(
-        self, x: Floats, weights: Floats, worth: float, rng: np.random.Generator, jointly: bool = False
+        self,
+        x: Floats,
+        weights: Floats,
+        worth: float,
+        rng: np.random.Generator,
+        jointly: bool = False,
+        scored: Scored | None = None,
     ) -> "GroupedProposal":
         """To weighted draws, worth `worth` independent ones. The groups' changes are shrunk.
 
@@ -71,7 +83,7 @@ class GroupedProposal:
             old + trust * (new - old) for old, new in ((self.centre, centre), (self.covariance, covariance))
         )
         leading = (
-            self.leading.refitted(x[:, : self.layout.leading], weights, worth, rng)
+            self.leading.refitted(x[:, : self.layout.leading], weights, worth, rng, scored)
             if self.layout.leading
             else self.leading
         )

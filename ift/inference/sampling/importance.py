@@ -10,6 +10,7 @@ import numpy as np
 from ift.arrays import Floats
 from ift.inference.sampling import Draws, Estimate, Scores
 from ift.inference.sampling.grouped import GroupedProposal
+from ift.inference.sampling.matching import Scored, matching_seconds
 from ift.inference.sampling.meter import Meter
 from ift.inference.sampling.mixture import log_sum
 from ift.inference.sampling.tails import Probe, probe_tails
@@ -31,6 +32,12 @@ class Round(NamedTuple):
     def log_mass(self) -> float:
         log_weights = np.nan_to_num(self.scores.total - self.log_proposal, nan=-np.inf, neginf=-np.inf)
         return float(log_sum(log_weights) - np.log(len(self.x)))
+
+    @property
+    def typical(self) -> float:
+        """The mean log density of the target's draws."""
+        weights = self.weights
+        return float(weights[weights > 0] @ self.scores.total[weights > 0])
 
     def is_plain(self) -> bool:
         """Whether the proposal has the target's shape. Where a ridge bends off, many draws get no weight."""
@@ -59,6 +66,7 @@ def _round(
     """Draw until the weights are worth `goal`, or have shown themselves to be less efficient than `bar`."""
     parts: list[tuple[np.ndarray, ...]] = [(begun.x, begun.log_proposal, *begun.scores)] if begun else []
     drawn, planned, batch = len(begun.x) if begun else 0, pilot, meter.target.batch
+    planned = max(planned, 2 * drawn) if drawn >= pilot else planned
     while True:
         x = proposal.draw(rng, min(batch * -(-(planned - drawn) // batch), meter.most_at_once()))
         parts.append((x, proposal.log_density(x), *meter.score(x)))
@@ -111,15 +119,50 @@ def _pooled(rounds: list[Round], probe: Probe | None, least: int) -> tuple[Float
     return np.vstack([x, probe.x]), share * np.append(weights, probe.emphasis / probe.emphasis.sum())
 
 
+def _probe(meter: Meter, last: Round, starts: Floats, rng: np.random.Generator) -> Probe:
+    return probe_tails(meter, last.proposal, last.log_mass, last.typical, starts, rng)
+
+
+def _to_match(meter: Meter, last: Round, tried: list[tuple[Floats, Floats]]) -> Scored | None:
+    """The points to match the next proposal to, if that costs less than another round like the last."""
+    if not last.proposal.matchable:
+        return None
+    x, totals = map(np.concatenate, zip(*tried, strict=True))
+    scored, needed = (
+        Scored(x, totals - last.typical),
+        meter.wanted * len(last.x) / effective_size(last.weights),
+    )
+    if (seconds := matching_seconds(scored)) > max(
+        meter.work, min(needed, SAMPLING.longest_round) * meter.cost
+    ):
+        return None
+    meter.spend_aside(seconds)
+    return scored
+
+
+def _screened_round(
+    meter: Meter, proposal: GroupedProposal, pilot: int, goal: int, bar: float, rng: np.random.Generator
+) -> tuple[Round, Probe | None]:
+    """A long round has its tails probed early too. If they fail then, it ends there, with that probe."""
+    early = _round(meter, proposal, pilot, SAMPLING.early_share * goal, bar, rng)
+    worth, drawn = effective_size(early.weights), len(early.x)
+    if meter.over or worth >= goal or (drawn >= pilot and worth < bar * drawn):
+        return early, None
+    if proposal.layout.leading and worth < SAMPLING.screened_efficiency * drawn:
+        probe = _probe(meter, early, early.x[resample(early.weights, 2 * goal, rng)], rng)
+        if probe.efficiency * SAMPLING.thin_tail < worth / drawn:
+            return early, probe
+    return _round(meter, proposal, pilot, goal, bar, rng, early), None
+
+
 def _probed(
     meter: Meter, last: Round, draws: Draws, extend: bool, rng: np.random.Generator
 ) -> tuple[Round, Draws, Probe]:
     """With `extend`, a thin tail is made up for by more draws, where refitting would cost more."""
-    weights = last.weights
-    typical = float(weights[weights > 0] @ last.scores.total[weights > 0])
-    probe = probe_tails(meter, last.proposal, last.log_mass, typical, draws.x, rng)
+    probe = _probe(meter, last, draws.x, rng)
     short = meter.wanted / max(probe.efficiency * len(last.x), 1e-9)
-    if extend and 1 < short < SAMPLING.thin_tail and not meter.over:
+    reached = short < SAMPLING.thin_tail or probe.efficiency > SAMPLING.reached_tail
+    if extend and short > 1 and reached and not meter.over:
         last = _round(meter, last.proposal, int(1.02 * short * len(last.x)) + 1, np.inf, 1.0, rng, last)
         draws = _draws(meter, last, last.weights, len(draws.x), rng)
     draws.diagnostics.update(tail_effective_size=probe.efficiency * len(last.x), evaluations=meter.points)
@@ -129,13 +172,14 @@ def _probed(
 def importance_sample(meter: Meter, proposal: GroupedProposal, rng: np.random.Generator) -> Attempt:
     layout, rounds, best = proposal.layout, [], None
     bars = [SAMPLING.grouped_efficiency] * SAMPLING.grouped_rounds if layout.groups else SAMPLING.efficiencies
+    tried: list[tuple[Floats, Floats]] = []
     least = 5 * layout.leading + 20  # draws that a proposal can be fitted to
     for number, bar in enumerate(bars):
         # Harder posteriors hide more in their tails, so where draws are cheap they get more.
         cheap = number > 0 and meter.cost < SAMPLING.cheap and not layout.groups
         pilot = max(256, 20 * layout.leading) * (2 * min(2**number, 8) if cheap else min(1 + number, 4))
-        goal, probe = meter.wanted * (2 if cheap else 1), None
-        last = _round(meter, proposal, pilot, goal, bar, rng)
+        goal = meter.wanted * (2 if cheap else 1)
+        last, probe = _screened_round(meter, proposal, pilot, goal, bar, rng)
         if not (worth := effective_size(last.weights)):
             break
         draws = _draws(
@@ -144,7 +188,7 @@ def importance_sample(meter: Meter, proposal: GroupedProposal, rng: np.random.Ge
         sound = worth >= goal and draws.diagnostics["k_hat"] < SAMPLING.worst_k_hat
         if sound and (last.is_plain() or not layout.leading):
             draws.diagnostics["tail_effective_size"] = worth
-        elif (sound or (cheap and worth >= least)) and layout.leading and not meter.over:
+        elif (sound or (cheap and worth >= least and not probe)) and layout.leading and not meter.over:
             last, draws, probe = _probed(meter, last, draws, sound and not cheap, rng)
         if sound and shortfall(draws, meter.wanted) <= 1:
             return Attempt(draws, proposal, True)
@@ -155,8 +199,9 @@ def importance_sample(meter: Meter, proposal: GroupedProposal, rng: np.random.Ge
         if layout.groups and worth < SAMPLING.hopeless * len(last.x):
             return Attempt(None, proposal, False)
         rounds.append(last)
+        tried += [(last.x, last.scores.total), *(probe.tried if probe else ())]
         x, weights = _pooled(rounds, probe, least)
-        proposal = proposal.refitted(x, weights, weights.sum(), rng, jointly=True)
+        proposal = proposal.refitted(x, weights, weights.sum(), rng, True, _to_match(meter, last, tried))
         scattered = x[resample(weights / weights.sum(), SAMPLING.scattered_centres, rng)]
         meter.target = meter.target.near(np.vstack([proposal.centres[:1], scattered]))
         recent = max(effective_size(one.weights) / len(one.x) for one in rounds[-3:])

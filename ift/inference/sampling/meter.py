@@ -16,15 +16,14 @@ class Meter:
     ) -> None:
         self.target, self.wanted, self.progress, self.span = target, wanted, progress, span
         self.points, self.unsure, self.work, self.allowance = 0, 0, 0.0, 1.0
-        self._scored, self._sound_work = (
-            0,
-            0.0,
-        )  # as if all had cost what sound ones do, so that failures buy no time
+        self._aside = 0.0
+        # As if all points had cost what sound ones do, so that failures buy no time.
+        self._scored, self._sound_work = 0, 0.0
 
     @property
     def cost(self) -> float:
         """Of one point."""
-        return max(self.work, 1e-9) / max(self.points, 1)
+        return max(self.work - self._aside, 1e-9) / max(self.points, 1)
 
     @property
     def budget(self) -> float:
@@ -44,6 +43,11 @@ class Meter:
 
     def _spend(self, points: int, work: float) -> None:
         self.points += points
+        self.work += work
+
+    def spend_aside(self, work: float) -> None:
+        """On something other than points."""
+        self._aside += work
         self.work += work
 
     def score(self, x: Floats) -> Scores:

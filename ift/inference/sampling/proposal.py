@@ -6,11 +6,14 @@ import numpy as np
 
 from ift.arrays import Floats
 from ift.inference.sampling import Gaussian
+from ift.inference.sampling.matching import Scored, matched
 from ift.inference.sampling.mixture import Mixture, log_sum
 from ift.inference.sampling.transport import Transport
 
 MOST_FITTED = 3000  # draws
-SCOUT_SHARE, SCOUT_REACH, SCOUT_SLACK = 0.2, 1.6, 0.3
+# Scouts are this much wider along the few widest directions. Along the others they are wider by a margin
+# over the root of the size, which costs their weights the same in any size. Set on curved ODE posteriors.
+SCOUT_SHARE, SCOUT_REACH, SCOUTED, SCOUT_MARGIN, SCOUT_SLACK = 0.35, 2.0, 5, 0.7, 0.1
 FIRST_SHARE = 0.25
 
 
@@ -57,7 +60,8 @@ class Proposal:
         parts = [(FIRST_SHARE, self.first, Transport.identity(self.size))] if self.first else []
         if self.transport.shifts.size:
             # Scouts reach further along a ridge, and allow for the map being wrong there.
-            reach = np.diag(np.where(np.arange(self.size) < 3, SCOUT_REACH, 1.0))
+            wide = np.arange(self.size) < min(self.size / 2, SCOUTED)
+            reach = np.diag(np.where(wide, SCOUT_REACH, 1 + SCOUT_MARGIN / np.sqrt(self.size)))
             scouts = Mixture(np.ones(1), np.zeros((1, self.size)), reach[None])
             parts.append((SCOUT_SHARE, scouts, replace(self.transport, slack=SCOUT_SLACK)))
         return [(1 - sum(share for share, *_ in parts), self.mixture, self.transport), *parts]
@@ -82,8 +86,10 @@ class Proposal:
             self.mixture, self.transport, new
         )
 
-    def refitted(self, x: Floats, weights: Floats, worth: float, rng: np.random.Generator) -> "Proposal":
-        """To weighted draws that are worth `worth` independent ones."""
+    def refitted(
+        self, x: Floats, weights: Floats, worth: float, rng: np.random.Generator, scored: Scored | None = None
+    ) -> "Proposal":
+        """To weighted draws that are worth `worth` independent ones. Its map is then matched to `scored`."""
         if len(x) > MOST_FITTED:
             # Light draws are thinned and the survivors made heavier, which keeps the distribution.
             floor = np.maximum(weights, weights.sum() / MOST_FITTED)
@@ -100,6 +106,8 @@ class Proposal:
         bases = (np.linalg.svd(shape)[0] for shape in (at_peak, covariance))
         maps = [Transport.fitted(x, weights, covariance, directions) for directions in bases]
         transport = max(maps, key=lambda transport: transport.fit_to(x, weights))
+        if scored:
+            transport = matched([transport, self.transport][: 1 + bool(self.transport.shifts.size)], scored)
         standard = Mixture(np.ones(1), np.zeros((1, self.size)), np.eye(self.size)[None])
         mixture = standard.refitted(transport.forward(x)[0], weights, rng)
         first = self.first or (

@@ -31,6 +31,7 @@ class _Boosted(Wrapped):
     proposal: GroupedProposal
     log_mass: float
     quantiles: Floats  # (3, leading) each coordinate's tails and median
+    tried: list[tuple[Floats, Floats]]  # every batch scored, with the target's own log density
 
     def reach(self, x: Floats) -> Floats:
         """(points, tails): 0 at the median, and 1 where each coordinate's lower or upper tail begins."""
@@ -44,6 +45,7 @@ class _Boosted(Wrapped):
     def score(self, x: Floats) -> Scores:
         """The latent draws give way to the log weights."""
         scores = self.target.score(x)
+        self.tried.append((x.copy(), scores.total))
         log_weights = scores.total - self.proposal.log_density(x) - self.log_mass
         scores.terms[:, 0] += boost(log_weights) + self.outward(x)
         return scores._replace(latent=log_weights)
@@ -59,6 +61,7 @@ class Probe(NamedTuple):
     x: Floats  # draws of the target, with more of them where the proposal falls short
     emphasis: Floats  # weights under which they suit a new fit
     efficiency: float  # what one draw of the proposal is worth, in the worst tail of any leading coordinate
+    tried: list[tuple[Floats, Floats]]  # all points that it scored, with their log densities
 
 
 def probe_tails(
@@ -72,7 +75,7 @@ def probe_tails(
     """`log_mass` is the log of the mean weight; `starts` are draws, and `typical` their mean log density."""
     count, target = proposal.layout.leading, meter.target
     quantiles = np.quantile(starts[:, :count], [TAIL, 0.5, 1 - TAIL], axis=0)
-    meter.target = boosted = _Boosted(target, proposal, log_mass, quantiles)
+    meter.target = boosted = _Boosted(target, proposal, log_mass, quantiles, [])
     chains = target.batch // (1 if meter.cost < SAMPLING.cheap else 2)
     outer = starts[resample(normalised(boosted.outward(starts)), len(starts), rng)]
     walkers = Walkers(meter, proposal, outer, rng, chains)
@@ -106,7 +109,7 @@ def probe_tails(
     heights = (log_weight + proposal.log_density(x) + log_mass)[strays & (boosted.reach(x).max(axis=1) > 1)]
     high = np.sum(heights > typical - SAMPLING.tail_drop)
     astray = high > max(len(heights) / 2, SAMPLING.astray_share * len(x))
-    return Probe(x, np.exp(-boosted.outward(x) / 2), 0.0 if astray else float(1 / variance))
+    return Probe(x, np.exp(-boosted.outward(x) / 2), 0.0 if astray else float(1 / variance), boosted.tried)
 
 
 def _gaps_nearby(boosted: _Boosted, outermost: Floats, x: Floats, rng: np.random.Generator) -> Floats:

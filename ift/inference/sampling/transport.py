@@ -11,29 +11,40 @@ from functools import cache
 
 import numpy as np
 
-from ift.arrays import Floats, Ints
+from ift.arrays import Bools, Floats, Ints
 
-DRIVERS = 6  # the widest directions, whose products enter the shifts
+# The widest directions, whose products enter the shifts, and whose cubes do. Large maps can afford fewer.
+DRIVERS, LARGE, DRIVERS_IF_LARGE = (10, 5), 14, (6, 3)
 REACH = 4.5  # standard deviations at which the functions level off, so that the tails are not extrapolated
 SIGNIFICANCE = 3.0  # a coefficient is dropped below this squared t statistic, and shrunk above it
 
 
 @cache
-def _terms(size: int) -> tuple[Ints, Ints]:
+def terms_of(size: int) -> tuple[Ints, Ints]:
     """Monomials as triples of directions, −1 for none; and the last direction that each uses."""
-    drivers = range(min(size - 1, DRIVERS))
+    squared, cubed = DRIVERS_IF_LARGE if size > LARGE else DRIVERS
+    drivers = range(min(size - 1, squared))
     products = [(-1, *pair) for pair in itertools.combinations_with_replacement(drivers, 2)]
-    cubes = list(itertools.combinations_with_replacement(drivers[:3], 3))
+    cubes = list(itertools.combinations_with_replacement(drivers[:cubed], 3))
     terms = np.array([(-1, -1, -1), *((-1, -1, i) for i in range(size - 1)), *products, *cubes])
     return terms, terms.max(axis=1)
 
 
-def _features(y: Floats, terms: Ints) -> Floats:
+@cache
+def usable_terms(size: int) -> tuple[Bools, Bools]:
+    """(size, terms): those that may shift each direction, and those that may rescale it."""
+    terms, last = terms_of(size)
+    earlier = last < np.arange(size)[:, None]
+    simple = (terms[:, 0] < 0) & ((terms[:, 1] < 0) | (terms[:, 1] == terms[:, 2]))
+    return earlier, earlier & simple & (last <= terms[:, 1].max(initial=-1))
+
+
+def features_of(y: Floats, terms: Ints) -> Floats:
     levelled = np.vstack([y.clip(-REACH, REACH), np.ones(y.shape[1])])
     return levelled[terms[:, 0]] * levelled[terms[:, 1]] * levelled[terms[:, 2]]
 
 
-def _bounded(log_scale: Floats, typical: Floats) -> Floats:
+def bounded(log_scale: Floats, typical: Floats) -> Floats:
     """A proposal that is too narrow somewhere costs far more than one that is too wide."""
     return np.clip(log_scale, typical - 0.7, typical + 2.5)
 
@@ -69,19 +80,13 @@ class Transport:
         centre = weights @ x / weights.sum()
         root = directions * np.linalg.norm(np.linalg.cholesky(covariance).T @ directions, axis=0)
         y = np.linalg.solve(root, (x - centre).T)
-        terms, last = _terms(len(centre))
-        features = _features(y, terms)
+        terms = terms_of(len(centre))[0]
+        features = features_of(y, terms)
         shifts, log_scales = np.zeros((2, len(centre), len(terms)))
         # The tails are where a ridge is lost, so they get more say than their mass gives them.
         emphasis = 1 + np.minimum(y[:3] ** 2, REACH**2).mean(axis=0)
         for index in range(1, len(centre)):
-            usable = last < index
-            simple = (
-                usable
-                & (terms[:, 0] < 0)
-                & ((terms[:, 1] < 0) | (terms[:, 1] == terms[:, 2]))
-                & (last < DRIVERS)
-            )
+            usable, simple = (mask[index] for mask in usable_terms(len(centre)))
             log_scale: Floats = np.zeros(len(x))
             for _ in range(3):
                 precision = weights * emphasis * np.exp(-2 * log_scale)
@@ -92,7 +97,7 @@ class Transport:
                 # Scoring on absolute residuals, which outliers sway less than squares.
                 working = log_scale + np.minimum(residual * np.exp(-log_scale) / 0.8 - 1, 5)
                 log_scales[index, simple] = _sparse_regression(features[simple], working, weights, 0.7)
-                log_scale = _bounded(log_scales[index] @ features, log_scales[index, 0])
+                log_scale = bounded(log_scales[index] @ features, log_scales[index, 0])
         return cls(centre, root, shifts, log_scales)
 
     def fit_to(self, x: Floats, weights: Floats) -> float:
@@ -101,9 +106,9 @@ class Transport:
         return float(weights @ log_jacobian - weights.sum() * np.linalg.slogdet((z.T * weights) @ z)[1] / 2)
 
     def _shift_and_scale(self, features: Floats, rows: slice) -> tuple[Floats, Floats]:
-        bending = _terms(len(self.centre))[0][:, 1] >= 0
+        bending = terms_of(len(self.centre))[0][:, 1] >= 0
         bend = np.abs(self.shifts[rows][:, bending]) @ np.abs(features[bending]) if self.slack else 0.0
-        scale = np.exp(_bounded(self.log_scales[rows] @ features, self.log_scales[rows, :1]))
+        scale = np.exp(bounded(self.log_scales[rows] @ features, self.log_scales[rows, :1]))
         return self.shifts[rows] @ features, np.hypot(scale, self.slack * bend)
 
     def forward(self, x: Floats) -> tuple[Floats, Floats]:
@@ -111,16 +116,16 @@ class Transport:
         if not self.shifts.size:
             return x, np.zeros(len(x))
         y = np.linalg.inv(self.root) @ (x - self.centre).T
-        shift, scale = self._shift_and_scale(_features(y, _terms(len(y))[0]), slice(None))
+        shift, scale = self._shift_and_scale(features_of(y, terms_of(len(y))[0]), slice(None))
         return ((y - shift) / scale).T, -np.log(scale).sum(axis=0) - np.linalg.slogdet(self.root)[1]
 
     def backward(self, z: Floats) -> Floats:
         if not self.shifts.size:
             return z
-        terms, last = _terms(z.shape[1])
+        terms, last = terms_of(z.shape[1])
         y, features = z.T.copy(), (last < 0)[:, None] * np.ones(len(z))
         for index in range(len(y)):
             shift, scale = self._shift_and_scale(features, slice(index, index + 1))
             y[index] = shift[0] + scale[0] * y[index]
-            features[last == index] = _features(y, terms[last == index])
+            features[last == index] = features_of(y, terms[last == index])
         return self.centre + (self.root @ y).T

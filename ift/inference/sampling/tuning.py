@@ -24,6 +24,10 @@ class SamplingTuning:
     dead_weight, rare_share = 0.03, 0.015  # of the mean weight; and a share too small to move a 5% point
     probe_sweeps, probe_stride = 20, 0.6  # enough to go a few standard deviations, at a third accepted
     thin_tail: float = 2.5  # a shortfall in the tails up to which the proposal still reaches them
+    reached_tail: float = 0.1  # or the worth of a draw there, however much better the bulk is
+    longest_round: int = 10_000  # points; a proposal that would need more is refitted first
+    early_share: float = 0.3  # of a round's worth, at which its quantiles can place a probe
+    screened_efficiency: float = 0.2  # below it, the rest of a round costs several probes
     scattered_centres: int = 5  # draws a round, near which the target is told to expect more
     probe_shift, outermost = 1.5, 40  # of the gap between two of this many points, enough to show a direction
     astray_share: float = 0.01  # of the chains; a few strays are found beside any proposal

@@ -7,6 +7,7 @@ import numpy as np
 from ift.arrays import Floats
 from ift.inference.collocation.kernels import unknown_kernels
 from ift.inference.collocation.mesh import Mesh
+from ift.inference.collocation.solutions import solutions_on
 from ift.inference.problem import Problem
 from ift.inference.search.descent import fit_noise
 from ift.inference.search.scales import measured_states
@@ -87,17 +88,7 @@ class Starter:
         return unknown_kernels(self.model).plain(u.shape[:2], u, self.problem.start_known)[:2]
 
     def _solved(self, mesh: Mesh, u: Floats) -> Floats:
-        """Solutions of the ODE, held constant from where one fails."""
-        values, start = self._constrain(u)
-
-        def solve(index: int, times: Floats) -> Floats:
-            distinct, inverse = np.unique(times, return_inverse=True)
-            flow = Flow(self.problem, self.problem.experiments[index], distinct)
-            paths = flow.solve_any(values[:, index], start[:, index], **self.rough).whole
-            last = np.maximum(np.isfinite(paths).all(axis=2).sum(axis=1) - 1, 0)
-            return paths[np.arange(len(u))[:, None], np.minimum(inverse, last[:, None])]
-
-        return mesh.represent(solve)
+        return solutions_on(mesh, *self._constrain(u), **self.rough)
 
     def _likeliest(self, mesh: Mesh, count: int) -> Floats:
         """The prior draws whose solutions come closest to the data."""

@@ -169,7 +169,7 @@ class PushSolver:
                 kept = better | done
                 out.plan.points[rows[kept]], out.plan.feedback[rows[kept]] = trial[kept], found.feedback[kept]
                 out.log_integral[rows[kept]] = (promised - found.gain * (found.gain > STALLED))[kept]
-                low = promised < floor[rows]
+                low = promised + found.gain < floor[rows]  # a promise may be out by as much as it promises
                 out.stalled[rows[kept]] = ((found.gain > STALLED) & ~low)[kept]
                 refusals[rows], passes[rows] = np.where(better, 0, refusals[rows] + 1), passes[rows] + 1
                 hopeless = low & (passes[rows] >= PATIENCE)

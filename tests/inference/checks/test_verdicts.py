@@ -9,6 +9,7 @@ import pytest
 from ift.inference.checks import verdicts
 from ift.inference.checks.modes import last_move
 from ift.inference.marginals.choice import marginal_for
+from ift.inference.marginals.coordinates import BetaPrior
 from ift.inference.search.modes import Ladder
 from ift.settings.beta import BetaSchedule
 from tests.inference.problems import SPRING, searched, simulated
@@ -62,3 +63,9 @@ def test_the_limit_error_is_the_last_rungs_move_in_standard_deviations():
     before = replace(mode, beta=mode.beta / 10, u=mode.u + [0, 2, 0, 0] * peak.covariance.widths())
     assert error(before, mode) == pytest.approx(2)
     assert error(replace(mode, beta=1.0)) == math.inf
+
+
+def test_a_gross_misfit_is_model_error_though_a_few_draws_have_a_large_beta():
+    beta, prior = np.repeat([10.0, 2e4], [97, 3])[:, None], BetaPrior(0.1, 1e6)
+    found = [verdicts.model_error(beta, prior, ["x"], 1.0, misfit).found for misfit in (5.0, 40.0)]
+    assert found == [False, True]

@@ -6,14 +6,17 @@ import pytest
 from scipy.linalg import expm
 from scipy.optimize import least_squares
 
+from ift.inference.collocation.solutions import solutions_on
 from ift.inference.hooks import silent
 from ift.inference.marginals.choice import marginal_for
+from ift.inference.marginals.drawing import draws_of
 from ift.inference.marginals.grouped_peaks import grouped_peaks
 from ift.inference.marginals.solved import SolvedMarginal
 from ift.inference.marginals.solved_peaks import shoot, solved_peaks
 from ift.inference.marginals.standardised import Standardised
 from ift.inference.numerics.arrow import Arrow
 from ift.inference.numerics.environment import quiet_numerics
+from ift.model.builtin import builtin_model
 from ift.settings.beta import BetaSchedule
 from tests.inference.problems import AWKWARD, SPRING, searched, simulated, spring_smoother
 
@@ -139,3 +142,24 @@ def test_a_hierarchy_stays_standard_normal_as_beta_and_the_noise_move():
         y[:, 3:] = np.array([[0], [1], [-1]])
         terms = target.score(y).terms[:, 1:]
         np.testing.assert_allclose(terms[1:] - terms[0], -0.5, atol=0.1)
+
+
+@quiet_numerics()
+def test_far_draws_of_an_oscillator_are_not_given_up():
+    """Along its ridge, the path that one anchor predicts is far from the one that each draw needs."""
+    problem, rng = simulated(builtin_model("hes1"))[0], np.random.default_rng(0)
+    solved, peaks = marginal_for(searched(problem), BetaSchedule("fixed", math.inf), True, 0, rng)
+    drawn = draws_of(solved, peaks, 200, rng, silent).x
+    marginal = marginal_for(searched(problem, 1e6), BetaSchedule("fixed", 1e6), True, 0, rng)[0]
+    x = np.stack(
+        [marginal.coordinates.pack(one, np.zeros(0)) for one in solved.coordinates.unconstrained(drawn)]
+    )
+    own = solutions_on(
+        marginal.mesh,
+        *solved.coordinates.constrain(drawn)[:2],
+        tolerated=1.0,
+        tolerance=1e-6,
+        most_steps=5000,
+    )
+    gaps = marginal.solve(x, own)[0].total - marginal.score(x).total
+    assert np.mean(~(gaps < 1)) < 0.005

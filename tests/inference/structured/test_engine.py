@@ -146,7 +146,8 @@ def test_a_model_with_no_parameters_is_smoothed():
 
 def test_too_few_knots_are_reported_or_refused():
     problem = simulated(CHAIN | {"simulate": CHAIN["simulate"] | {"times": [0, 1e-3, 1, 2, 3]}})[0]
-    assert any("not resolved" in warning for warning in fit(problem, 1e6, Basis("fourier", size=9)).warnings)
+    coarse = fit(problem, 1e6, Basis("fourier", size=9), effective_size=50)
+    assert any("not resolved" in warning for warning in coarse.warnings)
     with pytest.raises(InputError, match="max_knots"):
         fit(problem, 1e6, max_knots=3)
 
