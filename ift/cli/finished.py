@@ -1,4 +1,4 @@
-"""Commands that start from finished runs. They fit nothing, so they take few settings and need no Hydra."""
+"""Commands that start from finished runs. They fit nothing, so they take few settings and no config."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,8 +20,27 @@ def run(arguments: Arguments) -> Outcome:
         return _compare(arguments)
     if arguments.flags or arguments.hydra:
         raise InputError("predict= takes no flags. To try several regimens, list each as an experiment.")
-    _predict({key: unquoted(text) for key, text in arguments.values.items()}, arguments.out)
+    typed = {key: unquoted(text) for key, text in arguments.values.items()}
+    values = _interpolated(typed | ({} if arguments.out is None else {"out": arguments.out}))
+    out = values.pop("out", None)
+    _predict(values, out)
     return Outcome(0)
+
+
+def _interpolated(values: dict[str, str]) -> dict[str, str]:
+    if not any("${" in text for text in values.values()):
+        return values
+
+    from hydra.core.utils import setup_globals
+    from omegaconf import OmegaConf
+
+    from ift.cli.composing import as_bad_input
+    from ift.cli.overrides import as_path
+
+    setup_globals()  # ${now:}
+    with as_bad_input():
+        config = OmegaConf.create({key: as_path(text) for key, text in values.items()})
+        return {key: str(config[key]) for key in values}
 
 
 def _compare(arguments: Arguments) -> Outcome:
@@ -30,7 +49,8 @@ def _compare(arguments: Arguments) -> Outcome:
 
     from ift.comparing import compare, comparison_text
 
-    print(comparison_text(compare([unquoted(one) for one in arguments.values["compare"].split(",")])))
+    runs = _interpolated(arguments.values)["compare"].split(",")
+    print(comparison_text(compare([unquoted(one) for one in runs])))
     return Outcome(0)
 
 

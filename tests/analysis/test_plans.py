@@ -99,3 +99,15 @@ def test_a_run_of_the_first_release(tmp_path, capsys):
     for extra, message in [("beta=10", "as they are"), (f"out={FIRST_RELEASE}", "holds the fit itself")]:
         assert run_command([*words, extra]) == 2
         assert message in capsys.readouterr().err
+
+
+def test_a_predictions_paths_are_interpolated(tmp_path, monkeypatch, capsys):
+    fit = ift.load_run(FIRST_RELEASE)
+    plan = fit.data.drop(columns=[one.column for one in fit.inputs.description.observations])
+    plan.to_csv(tmp_path / "plan.csv", index=False)
+    monkeypatch.setenv("PLANS", str(tmp_path))
+    words = [f"predict={FIRST_RELEASE}", "data=${oc.env:PLANS}/plan.csv", "plots=false", "seed=3"]
+    assert run_command([*words, "out=${oc.env:PLANS}/${now:%Y}_${seed}"]) == 0
+    assert len(list(tmp_path.glob("2???_3/summary.json"))) == 1
+    assert run_command([*words, "out=${missing}"]) == 2
+    assert "missing" in capsys.readouterr().err

@@ -13,7 +13,7 @@ from ift.inference.marginals.coordinates import Coordinates
 from ift.inference.sampling import Gaussian
 
 KNOTS_A_DECADE = 3  # the curvature at most doubles from one to the next
-REACH = 1.0  # decades below the lowest β that the search found plausible
+REACH = 2.0  # decades below the lowest β that the search found plausible; an arm of less noise runs that far
 NOISE_KNOTS = np.array([-9.0, -3.0, 0.0, 2.0, 5.0])  # standard deviations; an arm may run towards no noise
 STEP = 0.5  # standard deviations, for the differences
 
