@@ -55,7 +55,8 @@ def _ours(bench: Bench, path: Path) -> tuple[dict, Outcome]:
 def _beside(bench: Bench, python: str, path: Path, ours: dict) -> Iterator[Row]:
     out, script = bench.folder / f"{path.stem}-pypesto.npz", Path(__file__).with_name("pypesto_rival.py")
     sizes = (2, 1) if bench.smoke else (STARTS, SAMPLING_SHARE * bench.limit)
-    words = [python, script, path.resolve(), bench.folder / "amici" / path.stem, out, *sizes]
+    isolated = "-I"  # or this file, which lies beside the script, would hide the package `petab`
+    words = [python, isolated, script, path.resolve(), bench.folder / "amici" / path.stem, out, *sizes]
     search_path = {"PATH": f"{Path(python).parent}{os.pathsep}{os.environ['PATH']}"}  # for its cmake and swig
     if (ran := run_timed([*map(str, words)], 2 * bench.limit, search_path)).faults:
         yield faster(f"{path.stem}, best fit", Outcome(ours["search"][0]), RIVAL, ran, 1)

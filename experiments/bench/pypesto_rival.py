@@ -1,6 +1,6 @@
 """pyPESTO with AMICI on a PEtab problem. It runs in their own environment, and imports nothing of ift.
 
-Usage: python pypesto_rival.py PROBLEM.yaml BUILD_FOLDER RESULT.npz STARTS SAMPLING_SECONDS
+Usage: python -I pypesto_rival.py PROBLEM.yaml BUILD_FOLDER RESULT.npz STARTS SAMPLING_SECONDS
 """
 
 import logging

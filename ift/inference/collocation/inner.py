@@ -114,7 +114,9 @@ def _descend(
             nonlocal before, iteration
             # At large β a residual that costs many nats needs a step too small to change the integral.
             steady = (length < INNER.small_step) & (np.abs(height - last[rows]) < 2 * INNER.tolerance)
-            done = np.isfinite(energy) & (steady | (gain < INNER.tolerance) | (length < trusted))
+            # Near zero, a short step is no small change to a count's mean or to a logarithm.
+            credible = (step.gain - step.physics).max(axis=1) < INNER.credible_gain
+            done = np.isfinite(energy) & (steady | (gain < INNER.tolerance) | (credible & (length < trusted)))
             done &= gain < INNER.largest_gain
             out.path[rows[done]] = trial[done] + step.move[done]
             out.log_integral[rows[done]], out.start[rows[done]] = promised[done], step.start[done]

@@ -42,19 +42,20 @@ class LaneStepper:
 
     def __call__(self, point: Point, rng: np.random.Generator | None) -> Step:
         count, _, _, states = point.path.shape
-        move, totals = np.empty(point.path.shape), np.empty((count, 3 + states))
+        move, totals = np.empty(point.path.shape), np.empty((count, 4 + states))
         for first in range(0, count, LANES):
             rows = slice(first, first + LANES)
             noise = rng.standard_normal((states, LANES)) if rng else np.zeros((states, LANES))
             totals[rows] = self._step(point.take(rows), noise, move[rows])
-        return Step(move, totals[:, :1], totals[:, 1:2], totals[:, 2:3], totals[:, None, 3:])
+        energy, gain, log_volume, physics = totals.T[:4, :, None]
+        return Step(move, energy, gain, log_volume, physics, totals[:, None, 4:])
 
     def _step(self, point: Point, noise: Floats, move: Floats) -> Floats:
         """For at most one call's lanes. Fills `move`, and gives the rest of a `Step` side by side."""
         lanes, _, own, states = point.path.shape
         path, move = point.path.reshape(lanes, -1, states), move.reshape(lanes, -1, states)
         given = pad_rows(np.hstack([point.values[:, 0], point.precision]), LANES)
-        ahead, gains = Ahead(np.zeros((states + 1, states + 1, LANES)), np.zeros((2, LANES))), []
+        ahead, gains = Ahead(np.zeros((states + 1, states + 1, LANES)), np.zeros((3, LANES))), []
         for first, count, stretch in reversed(self.stretches):
             window, part = (
                 np.zeros((LANES, ELEMENTS * own + 1, states)),

@@ -39,7 +39,7 @@ class Ahead(NamedTuple):
     """What the elements after a knot come to."""
 
     form: Any  # Λ (states + 1, states + 1, lanes)
-    sums: Any  # (2, lanes) the energy of the path as it stands, and log |I + ΛQ|
+    sums: Any  # (3, lanes) the energy of the path as it stands, log |I + ΛQ|, and the energy's βH
 
 
 class Riccati:
@@ -50,7 +50,7 @@ class Riccati:
         self.to_coefficients = np.linalg.inv(element.slopes[:, 1:])
         self.to_points = element.values[:, 1:] @ self.to_coefficients
         stretch = Stretch(floats(ELEMENTS, 2 + leg_size(model)), floats(ROWS, reading_size(model)))
-        ahead, knot = Ahead(floats(d + 1, d + 1, LANES), floats(2, LANES)), floats(d, LANES)
+        ahead, knot = Ahead(floats(d + 1, d + 1, LANES), floats(3, LANES)), floats(d, LANES)
         path, given = floats(LANES, ELEMENTS * k + 1, d), floats(LANES, len(model.unknowns) + d)
         name = ("backward", model.signature, element.signature)
         self.backward = Compiled(name, self._backward, ahead, path, given, stretch, 0, floats(4, d), knot)
@@ -90,7 +90,7 @@ class Riccati:
         return ahead, gains, *self._first_knot(ahead, path[0], prior[:, :, None], noise)
 
     def _first_knot(self, ahead: Ahead, z: Array, prior: Array, noise: Array) -> tuple[Array, Array]:
-        """Its step; and the energy, gain, log volume and a draw of the knot. `prior` is a `StartPrior`."""
+        """Its step; and the rest of a `Step`, stacked. `prior` is a `StartPrior`."""
         d, (free, centre, slope, curvature) = self.states, prior
         gap, unit = z - centre, np.eye(d)[:, :, None]
         energy = jnp.sum((slope + curvature * gap / 2) * gap, axis=0)
@@ -101,7 +101,9 @@ class Riccati:
         covariance, log_determinant = eliminate(precision, d)
         step = -product(covariance, gradient[:, None])[:, 0]
         gain = ahead.sums[0] - (ahead.form[d, d] + jnp.sum(gradient * step, axis=0)) / 2
-        totals = jnp.stack([ahead.sums[0] + energy, gain, -(ahead.sums[1] + log_determinant) / 2])
+        totals = jnp.stack(
+            [ahead.sums[0] + energy, gain, -(ahead.sums[1] + log_determinant) / 2, ahead.sums[2]]
+        )
         return step, jnp.concatenate([totals, free * product(cholesky(covariance), noise[:, None])[:, 0]])
 
     def _linearise(self, window: Array, values: Array, row: Array) -> tuple[Array, ...]:
@@ -155,7 +157,7 @@ class Riccati:
             column[:, None, None, None] * slopes[None, :, point]
             for point, column in enumerate(self.to_coefficients.T)
         )
-        sums = ahead.sums + jnp.stack([physics, log_determinant])
+        sums = ahead.sums + jnp.stack([physics, log_determinant, physics])
         return Ahead((form + form.swapaxes(0, 1)) / 2, sums), gains.reshape(k * d, d + 1, LANES)
 
     def _measure(self, ahead: Ahead, z: Array, values: Array, row: Array) -> Ahead:
@@ -164,7 +166,7 @@ class Riccati:
         )
         top = jnp.concatenate([curvature, gradient[:, None]], axis=1)
         form = jnp.concatenate([top, jnp.concatenate([gradient, 2 * misfit[None]])[None]])
-        return Ahead(ahead.form + form, ahead.sums + np.eye(2, 1) * misfit[None])
+        return Ahead(ahead.form + form, ahead.sums + np.eye(3, 1) * misfit[None])
 
     def _forward(self, step: Array, gains: Array, count: Array) -> tuple[Array, Array]:
         """From the first knot's step: the last knot's, and those of all coefficients after the first."""

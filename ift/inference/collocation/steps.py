@@ -39,6 +39,7 @@ class Step(NamedTuple):
     energy: Floats  # (batch, experiments); NaN outside the equations' domain
     gain: Floats  # the fall in energy that the step promises
     log_volume: Floats  # of the Gaussian around the path
+    physics: Floats  # the part of the energy that is βH
     start: Floats  # (batch, experiments, states) a draw of the first knot from that Gaussian, less its centre
 
 
@@ -74,9 +75,8 @@ def banded_step(mesh: Mesh, prior: StartPrior, point: Point, rng: np.random.Gene
         noise = without_fixed(mesh, rng.standard_normal(shape), prior).reshape(whitened.shape)
         start = cholesky.colour(noise).reshape(shape)[:, mesh.first, 0]
     energy, gain = np.where(cholesky.failed[:, None], np.nan, system.energy), mesh.total(whitened**2) / 2
-    return Step(
-        -cholesky.colour(whitened).reshape(shape), energy, gain, -mesh.total(cholesky.log_diagonal()), start
-    )
+    move, log_volume = -cholesky.colour(whitened).reshape(shape), -mesh.total(cholesky.log_diagonal())
+    return Step(move, energy, gain, log_volume, system.physics, start)
 
 
 def draw_deviation(

@@ -15,6 +15,7 @@ class InnerTuning:
     retreat, most_refusals = 0.3, 5  # so a step is given up at about a hundredth of its length
     patience: int = 3  # steps before a draw far below the posterior is given up
     credible_step: float = 0.5  # in scaled units; after a longer one, a promise may be millions of nats out
+    credible_gain: float = 20.0  # nats of the data's misfit that a step may be trusted to remove, unseen
     small_step, longest_step = 1e-2, 1.5  # in scaled units: nearly linear, and nowhere near it
     most_coefficients: int = 24  # in an element; beyond this LAPACK's elimination is the quicker
     most_gains: float = 4e7  # numbers kept between the passes of the recursion

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import minimize
+from scipy.stats import poisson
 
 from ift.data.reader import read_data
 from ift.inference.collocation import inner
@@ -66,3 +67,20 @@ def test_a_stalled_solve_is_scored_at_its_best_path_and_flagged(unreachable, mon
     assert (
         brief.stalled.all() and np.isfinite(brief.log_integral).all() and (brief.log_integral < whole).all()
     )
+
+
+@pytest.mark.parametrize("draws", [1, 8], ids=["banded", "in lanes"])
+@quiet_numerics()
+def test_a_short_step_near_zero_is_not_trusted_to_explain_large_counts(draws):
+    source = {
+        "parameters": {"k": "normal(0, 1)"},
+        "states": {"x": {"initial": 1}},
+        "equations": {"x": "k * x"},
+        "observations": {"y": "poisson(x)"},
+    }
+    model, times, counts = read_model(source), np.arange(4.0), [1, 20, 100, 300]
+    problem = Problem(model, read_data(model, pd.DataFrame({"t": times, "y": counts})).experiments)
+    mesh, scales = Mesh.coarsest(problem, spline_element(3), 4), np.array([300.0])
+    point = Point(np.ones((draws, *mesh.path_shape)), np.full((draws, 1, 1), 0.5), np.full((draws, 1), 1e7))
+    found = inner.InnerSolver(mesh, PRIOR, scales).solve(point, trusted=0.1).log_integral
+    assert found == pytest.approx(poisson.logpmf(counts, np.exp(0.5 * times)).sum(), abs=2)
