@@ -11,6 +11,7 @@ MOST_REFINEMENTS = 6  # each may double the cost of a draw
 # Refining is given up, and undone, when so many steps fail to cut the error to this share. A path that
 # wanders across a switch has an error that no knots remove.
 PATIENCE, PROGRESS = 3, 0.75
+DEAR = 0.1  # nominal seconds to score the checked draws, from which one vain step is enough
 
 
 def few(x: Floats) -> Floats:
@@ -27,7 +28,7 @@ def settled(marginal: Marginal, x: Floats, progress: Progress) -> Marginal:
         # An infinite error means that solves fail, which more knots may yet cure.
         if not error > max(PROGRESS * least, CHECKS.settled):
             best, least, idle = marginal, error, 0
-        elif (idle := idle + 1) == PATIENCE:
+        elif (idle := idle + 1) == PATIENCE or best.score(x).work.sum() > DEAR:
             break
         if least <= CHECKS.settled or count == MOST_REFINEMENTS or (finer := marginal.refined(x)) is None:
             break

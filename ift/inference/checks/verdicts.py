@@ -19,10 +19,11 @@ def warnings(diagnostics: dict[str, Any], target: int, spline: bool) -> tuple[st
         worth = f"{get('effective_size', 0):,.0f} of the {target:,} wanted"
         return (cut_short_warning(stage, f"its draws are worth {worth}, and were not checked"),)
     if not get("effective_size", 0) >= target or not get("r_hat", 1) <= SAMPLING.worst_r_hat:
+        mixing = f", R-hat {diagnostics['r_hat']:.2f}" if "r_hat" in diagnostics else ""
         found.append(
-            f"The sampler did not converge (R-hat {get('r_hat', 1):.2f}, effective size "
-            f"{get('effective_size'):.0f}). Raise guide.effective_size, which gives it more time; tighten "
-            "vague priors; or fix parameters that the data cannot tell apart."
+            f"The sampler did not converge (effective size {get('effective_size'):.0f} of {target}{mixing}). "
+            "Raise guide.effective_size, which gives it more time; tighten vague priors; or fix parameters "
+            "that the data cannot tell apart."
         )
     elif not (get("tail_effective_size", target) >= target and get("k_hat", 0) < SAMPLING.worst_k_hat):
         found.append(

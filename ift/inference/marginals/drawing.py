@@ -17,8 +17,14 @@ SPAN = (0.25, 0.9)  # of a fit's progress
 
 
 def draws_of(
-    marginal: Marginal, peaks: list[Gaussian], wanted: int, rng: np.random.Generator, progress: Progress
+    marginal: Marginal,
+    peaks: list[Gaussian],
+    wanted: int,
+    rng: np.random.Generator,
+    progress: Progress,
+    earlier: Draws | None = None,
 ) -> Draws:
+    """`earlier` are those of a coarser version of it."""
     coordinates = marginal.coordinates
     if (functions := coordinates.model.functions) and all(function.span for function in functions):
         return smoothed_draws(marginal, peaks, Meter(marginal, wanted, progress, SPAN), rng)
@@ -26,7 +32,7 @@ def draws_of(
         len(peaks) > 1 and coordinates.size <= MARGINAL.most_dense and not coordinates.model.hierarchical
     )
     if coordinates.groups == 1 or not len(coordinates.own) or few_rivals:
-        return sample(Meter(marginal, wanted, progress, SPAN), peaks, rng, _walls(coordinates))
+        return sample(Meter(marginal, wanted, progress, SPAN), peaks, rng, _walls(coordinates), earlier)
     target, peaks = grouped_peaks(marginal, peaks, progress)
     draws = sample(Meter(target, wanted, progress, SPAN), peaks, rng)
     return draws._replace(x=target.points(draws.x)[0])

@@ -19,15 +19,26 @@ from ift.inference.sampling.weights import normalised
 
 
 def sample(
-    meter: Meter, peaks: list[Gaussian], rng: np.random.Generator, walls: Walls | None = None
+    meter: Meter,
+    peaks: list[Gaussian],
+    rng: np.random.Generator,
+    walls: Walls | None = None,
+    earlier: Draws | None = None,
 ) -> Draws:
-    """If the meter runs out, the draws are the best so far, and their effective size says so."""
+    """If the meter runs out, the draws are the best so far, and their effective size says so.
+
+    `earlier` are sound draws of much the same density, from which the first proposal learns.
+    """
     layout, wanted = meter.target.layout, meter.wanted
     if not layout.size:
         scores = meter.score(x := np.zeros((2 * wanted, 0)))
         diagnostics = {"sampler": "none", "effective_size": 2.0 * wanted}
         return Draws(x, scores.latent, 1, diagnostics, Estimate(float(scores.total[0]), 0.0))
-    draws, proposal, final = _weighted(meter, GroupedProposal.around(peaks, layout), rng)
+    proposal = GroupedProposal.around(peaks, layout)
+    if earlier:
+        proposal = proposal.refitted(earlier.x, np.ones(len(earlier.x)), wanted, rng, True)
+        meter.target = meter.target.near(rng.choice(earlier.x, SAMPLING.scattered_centres))
+    draws, proposal, final = _weighted(meter, proposal, rng)
     if draws and (final or meter.over):
         return draws
     counts = rng.multinomial(2 * wanted, normalised(np.array([peak.log_mass for peak in peaks])))

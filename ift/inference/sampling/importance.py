@@ -108,15 +108,31 @@ def shortfall(draws: Draws, wanted: int) -> float:
     return float(max(wanted / worth, (get("r_hat", 1) - 1) / (SAMPLING.worst_r_hat - 1)))
 
 
-def _pooled(rounds: list[Round], probe: Probe | None, least: int) -> tuple[Floats, Floats]:
-    """Points to fit the next proposal to, with weights that sum to their worth, which is at least `least`."""
-    x = np.vstack([one.x for one in rounds])
-    mixed = log_sum(np.stack([one.proposal.log_density(x) + np.log(len(one.x)) for one in rounds]))
-    weights = tempered(np.concatenate([one.scores.total for one in rounds]) - mixed, least)
-    if probe is None:
-        return x, weights * effective_size(weights)
-    share = min(effective_size(weights), SAMPLING.probe_worth * len(probe.x))
-    return np.vstack([x, probe.x]), share * np.append(weights, probe.emphasis / probe.emphasis.sum())
+class _Pool:
+    """The points of every round, with the log of the density at which all rounds together drew there."""
+
+    def __init__(self) -> None:
+        self.rounds: list[Round] = []
+        self.mixed = np.zeros(0)
+
+    def add(self, last: Round) -> None:
+        def drawn(by: Round, x: Floats) -> Floats:
+            return by.proposal.log_density(x) + np.log(len(by.x))
+
+        earlier = [drawn(last, one.x) for one in self.rounds]
+        own = [last.log_proposal + np.log(len(last.x)), *(drawn(one, last.x) for one in self.rounds)]
+        mixed = np.logaddexp(self.mixed, np.concatenate([self.mixed[:0], *earlier]))
+        self.mixed = np.append(mixed, log_sum(np.stack(own)))
+        self.rounds.append(last)
+
+    def weighted(self, probe: Probe | None, least: int) -> tuple[Floats, Floats]:
+        """Points to fit a proposal to, with weights that sum to their worth, which is at least `least`."""
+        x = np.vstack([one.x for one in self.rounds])
+        weights = tempered(np.concatenate([one.scores.total for one in self.rounds]) - self.mixed, least)
+        if probe is None:
+            return x, weights * effective_size(weights)
+        share = min(effective_size(weights), SAMPLING.probe_worth * len(probe.x))
+        return np.vstack([x, probe.x]), share * np.append(weights, probe.emphasis / probe.emphasis.sum())
 
 
 def _probe(meter: Meter, last: Round, starts: Floats, rng: np.random.Generator) -> Probe:
@@ -170,7 +186,7 @@ def _probed(
 
 
 def importance_sample(meter: Meter, proposal: GroupedProposal, rng: np.random.Generator) -> Attempt:
-    layout, rounds, best = proposal.layout, [], None
+    layout, pool, best = proposal.layout, _Pool(), None
     bars = [SAMPLING.grouped_efficiency] * SAMPLING.grouped_rounds if layout.groups else SAMPLING.efficiencies
     tried: list[tuple[Floats, Floats]] = []
     least = 5 * layout.leading + 20  # draws that a proposal can be fitted to
@@ -189,22 +205,27 @@ def importance_sample(meter: Meter, proposal: GroupedProposal, rng: np.random.Ge
         if sound and (last.is_plain() or not layout.leading):
             draws.diagnostics["tail_effective_size"] = worth
         elif (sound or (cheap and worth >= least and not probe)) and layout.leading and not meter.over:
-            last, draws, probe = _probed(meter, last, draws, sound and not cheap, rng)
+            refitting_pays = cheap and number < SAMPLING.patience
+            last, draws, probe = _probed(meter, last, draws, sound and not refitting_pays, rng)
         if sound and shortfall(draws, meter.wanted) <= 1:
             return Attempt(draws, proposal, True)
         best = min(draws, best or draws, key=lambda one: shortfall(one, meter.wanted))
         patient = number < (SAMPLING.patience if cheap else SAMPLING.patience // 2)
-        if meter.over or (draws.diagnostics["failed_share"] > SAMPLING.riddled and not patient):
+        recent = max(effective_size(one.weights) / len(one.x) for one in [*pool.rounds[-2:], last])
+        # In overtime few points are left, and on few, chains need as good a proposal as weights do.
+        futile = draws.diagnostics["failed_share"] > SAMPLING.riddled or (
+            meter.in_overtime and recent < SAMPLING.hopeless
+        )
+        if meter.over or (futile and not patient):
             return Attempt(best, proposal, True)
         if layout.groups and worth < SAMPLING.hopeless * len(last.x):
             return Attempt(None, proposal, False)
-        rounds.append(last)
+        pool.add(last)
         tried += [(last.x, last.scores.total), *(probe.tried if probe else ())]
-        x, weights = _pooled(rounds, probe, least)
+        x, weights = pool.weighted(probe, least)
         proposal = proposal.refitted(x, weights, weights.sum(), rng, True, _to_match(meter, last, tried))
         scattered = x[resample(weights / weights.sum(), SAMPLING.scattered_centres, rng)]
         meter.target = meter.target.near(np.vstack([proposal.centres[:1], scattered]))
-        recent = max(effective_size(one.weights) / len(one.x) for one in rounds[-3:])
         hopeless = number >= SAMPLING.patience and recent < SAMPLING.hopeless
         if hopeless or meter.work > SAMPLING.weights_share * meter.budget:
             break

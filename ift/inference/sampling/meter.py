@@ -26,12 +26,20 @@ class Meter:
         return max(self.work - self._aside, 1e-9) / max(self.points, 1)
 
     @property
-    def budget(self) -> float:
-        a_draw = max(
-            SAMPLING.seconds_a_draw, SAMPLING.points_a_draw * self._sound_work / max(self._scored, 1)
-        )
+    def _usual_budget(self) -> float:
         # Fitting a proposal costs the same for any number of draws, so fewer save less than their share.
-        return self.allowance * max(self.wanted, (SAMPLING.usual_draws * self.wanted) ** 0.5) * a_draw
+        draws = max(self.wanted, (SAMPLING.usual_draws * self.wanted) ** 0.5)
+        return self.allowance * draws * SAMPLING.seconds_a_draw
+
+    @property
+    def budget(self) -> float:
+        a_draw = SAMPLING.points_a_draw * self._sound_work / max(self._scored, 1)
+        return self._usual_budget * max(1.0, a_draw / SAMPLING.seconds_a_draw)
+
+    @property
+    def in_overtime(self) -> bool:
+        """Whether it goes on only because its points are dear."""
+        return self.work >= self._usual_budget
 
     @property
     def over(self) -> bool:

@@ -57,8 +57,9 @@ def fit_structured(
     marginal = settled(marginal, halfway, stages)
 
     # 3. λ and β are sampled; and again, if the draws reach where the knots are too few.
+    earlier = None
     for attempt in range(1, MOST_ATTEMPTS + 1):
-        draws = draws_of(marginal, peaks, guide.effective_size, rng, stages)
+        draws = earlier = draws_of(marginal, peaks, guide.effective_size, rng, stages, earlier)
         if stages.expired():
             break
         stages("Checking the resolution", None)

@@ -10,6 +10,7 @@ from ift.inference.hooks import Silent
 from ift.inference.sampling import chains
 from ift.inference.sampling.choice import sample
 from ift.inference.sampling.grouped import GroupedProposal
+from ift.inference.sampling.importance import Round, _Pool
 from ift.inference.sampling.moves import Walkers
 from ift.inference.sampling.tails import probe_tails
 from ift.inference.sampling.tuning import SAMPLING
@@ -46,6 +47,26 @@ def test_the_chains_alone_sample_them_too(name):
     assert draws.diagnostics["r_hat"] <= 1.05
     assert_standard_normal(target.standard(draws.x))
     np.testing.assert_array_equal(draws.latent[:, 0, 0], draws.x[:, 0])
+
+
+def test_earlier_draws_save_most_of_the_work():
+    target, rng = targets.curved_funnel(), np.random.default_rng(0)
+    first = sample(meter_of(target), target.peaks, rng)
+    second = sample(meter_of(target), target.peaks, rng, earlier=first)
+    assert second.diagnostics["evaluations"] < first.diagnostics["evaluations"] / 2
+    assert_standard_normal(target.standard(second.x))
+
+
+def test_pooled_rounds_are_weighed_against_their_mixture():
+    target, rng, pool = targets.curved_funnel(), np.random.default_rng(0), _Pool()
+    for shift, count in ((0.0, 50), (1.0, 20), (-2.0, 70)):
+        peak = target.peaks[0]._replace(centre=target.peaks[0].centre + shift)
+        proposal = GroupedProposal.around([peak], target.layout)
+        x = proposal.draw(rng, count)
+        pool.add(Round(proposal, x, target.score(x), proposal.log_density(x)))
+    x = np.vstack([one.x for one in pool.rounds])
+    density = sum(len(one.x) * np.exp(one.proposal.log_density(x)) for one in pool.rounds)
+    np.testing.assert_allclose(pool.mixed, np.log(density))
 
 
 def test_a_heavy_tail_is_reached_on_every_seed():
@@ -116,6 +137,15 @@ def test_the_cost_is_bounded_and_a_failure_shows():
     draws = sample(meter, target.peaks, np.random.default_rng(0))
     assert draws.diagnostics["effective_size"] < 1000
     assert meter.budget == pytest.approx(30) and meter.work < 1.3 * meter.budget
+
+
+def test_dear_points_buy_more_time_only_while_there_is_hope():
+    easy, hard = targets.Known(lambda x: x, np.ones(3)), targets.twisted(60)
+    easy.cost = hard.cost = 0.05
+    draws = sample(meter := meter_of(easy), easy.peaks, np.random.default_rng(0))
+    assert meter.in_overtime and draws.diagnostics["effective_size"] >= 1000
+    draws = sample(meter := meter_of(hard), hard.peaks, np.random.default_rng(0))
+    assert not meter.over and draws.diagnostics["effective_size"] < 1000
 
 
 @pytest.mark.parametrize("reports", [1, 3, 40])
