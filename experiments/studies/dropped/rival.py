@@ -26,7 +26,7 @@ def selections(known: np.ndarray, candidates: np.ndarray, rate: np.ndarray) -> l
     for threshold, ridge in itertools.product(THRESHOLDS, (1e-6, 1e-3, 0.05)):
         optimiser = pysindy.STLSQ(threshold, ridge, sparse_ind=free, unbias=False)
         optimiser.fit(design, rate[:, None] / np.linalg.norm(rate))
-        found.append(set(np.flatnonzero(optimiser.coef_[0, free]).tolist()))
+        found.append(set(np.flatnonzero(optimiser.coef_[0]).tolist()))  # it lists the candidates alone
     return found
 
 
