@@ -18,7 +18,6 @@ from ift.inference.collocation.left_out import knot_covariances, left_out
 from ift.inference.collocation.mesh import Mesh
 from ift.inference.collocation.partition import linearised_prior
 from ift.inference.collocation.riccati import LANES
-from ift.inference.collocation.solutions import solutions_on
 from ift.inference.collocation.steps import StartPrior, draw_deviation
 from ift.inference.collocation.system import Point, on_rows
 from ift.inference.marginals import Realisation, movement, sound_totals
@@ -29,6 +28,7 @@ from ift.inference.marginals.tuning import MARGINAL
 from ift.inference.numerics.batches import halved, map_batches
 from ift.inference.posterior import Discrepancy
 from ift.inference.sampling import Draws, Layout, Scores
+from ift.inference.search.solutions import solutions_on
 from ift.inference.search.streaks import pull_correlation
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from ift.arrays import Floats
 from ift.inference.collocation.kernels import unknown_kernels
 from ift.inference.collocation.mesh import Mesh
-from ift.inference.collocation.solutions import solutions_on
 from ift.inference.problem import Problem
 from ift.inference.search.descent import fit_noise
 from ift.inference.search.scales import measured_states
+from ift.inference.search.solutions import solutions_on
 from ift.inference.solver.flow import Flow
 
 # A value predicted from its neighbours misses by more than the noise, so such residuals are shrunk.

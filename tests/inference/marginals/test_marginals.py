@@ -6,7 +6,6 @@ import pytest
 from scipy.linalg import expm
 from scipy.optimize import least_squares
 
-from ift.inference.collocation.solutions import solutions_on
 from ift.inference.hooks import silent
 from ift.inference.marginals.choice import marginal_for
 from ift.inference.marginals.drawing import draws_of
@@ -16,6 +15,7 @@ from ift.inference.marginals.solved_peaks import shoot, solved_peaks
 from ift.inference.marginals.standardised import Standardised
 from ift.inference.numerics.arrow import Arrow
 from ift.inference.numerics.environment import quiet_numerics
+from ift.inference.search.solutions import solutions_on
 from ift.model.builtin import builtin_model
 from ift.settings.beta import BetaSchedule
 from tests.inference.problems import AWKWARD, SPRING, searched, simulated, spring_smoother
