@@ -1,5 +1,6 @@
 """The inner problem: the likeliest path for given unknowns, and Laplace's integral around it."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -49,6 +50,12 @@ class InnerSolver:
             else 0.0
         )
 
+    def _floors(self, stepper: Stepper, point: Point, floor: Floats, rows: Ints) -> Floats:
+        """As the stepper counts. Z may be thousands of nats, but changes little along a solve."""
+        if not np.isfinite(floor[rows]).any():
+            return floor[rows]
+        return floor[rows] + self._less_partition(stepper, point.take(rows))
+
     def step(self, point: Point) -> tuple[Floats, Floats]:
         """The paths after one full step, and the log integrals of the linearisation that gave it."""
         path, log_integral = point.path.copy(), np.empty(point.values.shape[:2])
@@ -77,15 +84,16 @@ class InnerSolver:
         for elements, runs, stepper in self._parts(point):
             part = InnerSolution._make([whole.path[:, elements], *(array[:, runs] for array in whole[1:])])
             own = Point(point.path[:, elements], point.values[:, runs], point.precision)
-            _descend(stepper, own, part, self.scales, trusted, floor[:, runs], rng)
+            floors = partial(self._floors, stepper, point, floor[:, runs])
+            _descend(stepper, own, part, self.scales, trusted, floors, rng)
             part.log_integral[:] -= self._less_partition(stepper, point._replace(path=whole.path))
         start += whole.path[:, self.mesh.first, 0]
         return whole
 
 
 def _descend(
-    stepper: Stepper, point: Point, out: InnerSolution, scales: Floats, trusted: float, floor: Floats,
-    rng: np.random.Generator | None,
+    stepper: Stepper, point: Point, out: InnerSolution, scales: Floats, trusted: float,
+    floors: Callable[[Ints], Floats], rng: np.random.Generator | None,
 ) -> None:  # fmt: skip
     """Gauss-Newton, with its results written to `out`.
 
@@ -98,6 +106,7 @@ def _descend(
     lanes = LANES if isinstance(stepper, LaneStepper) else 1
     last, lowest = np.full((2, count), np.nan)
     refusals, iteration = np.zeros(count, int), 0
+    floor = np.full(out.log_integral.shape, -np.inf)  # looked up only for solves that need a third step
     deficits: list[Floats] = []  # below the floor; one that does not halve in a few steps ends a solve
     before: tuple[Ints, Floats, Floats] | None = None  # the last rows, their trials and their plain steps
 
@@ -123,6 +132,8 @@ def _descend(
             kept = rows[so_far := better & ~done]
             out.path[kept], out.start[kept] = trial[so_far], step.start[so_far]
             out.log_integral[kept] = (step.log_volume - step.energy)[so_far]
+            if iteration == 1:
+                floor[rows[~done]] = floors(rows[~done])
             # Only after a short step does the linearisation's promise say that a draw is hopeless.
             low = (promised < floor[rows]) & (length < INNER.credible_step)[:, None]
             out.stalled[kept] = ((step.gain > INNER.stalled_gain) & ~low)[so_far]

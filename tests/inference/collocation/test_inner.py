@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import minimize
-from scipy.stats import poisson
+from scipy.stats import norm, poisson
 
 from ift.data.reader import read_data
 from ift.inference.collocation import inner
@@ -84,3 +84,25 @@ def test_a_short_step_near_zero_is_not_trusted_to_explain_large_counts(draws):
     point = Point(np.ones((draws, *mesh.path_shape)), np.full((draws, 1, 1), 0.5), np.full((draws, 1), 1e7))
     found = inner.InnerSolver(mesh, PRIOR, scales).solve(point, trusted=0.1).log_integral
     assert found == pytest.approx(poisson.logpmf(counts, np.exp(0.5 * times)).sum(), abs=2)
+
+
+@pytest.mark.parametrize("draws", [1, 8], ids=["banded", "in lanes"])
+@quiet_numerics()
+def test_a_floor_ends_only_the_solves_that_are_below_it(draws):
+    """At this β, log Z is hundreds of nats, and the floor applies to the integral divided by it."""
+    source = {
+        "parameters": {"k": "normal(0, 1)"},
+        "states": {"x": {"initial": 0.01}},
+        "equations": {"x": "k * x * (1 - x^4)"},
+        "observations": {"y": "normal(x, 0.1)"},
+    }
+    model, times = read_model(source), np.arange(9.0)
+    exact = (1 + (1e8 - 1) * np.exp(-4 * times)) ** -0.25
+    problem = Problem(model, read_data(model, pd.DataFrame({"t": times, "y": exact})).experiments)
+    mesh, truth = Mesh.coarsest(problem, spline_element(3), 4), norm.logpdf(0 * times, 0, 0.1).sum()
+    path = mesh.represent(lambda _, when: np.tile(0.01 + when[:, None] / 8, (draws, 1, 1)))
+    point = Point(path, np.ones((draws, 1, 1)), np.full((draws, 1), 1e10))
+    solver = inner.InnerSolver(mesh, PRIOR, np.ones(1))
+    kept, ended = (solver.solve(point, floor=np.full((draws, 1), truth + gap)) for gap in (-50, 50))
+    assert kept.log_integral == pytest.approx(truth, abs=0.05)
+    assert (ended.steps < kept.steps).all()
