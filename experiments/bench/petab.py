@@ -67,9 +67,8 @@ def _beside(bench: Bench, python: str, path: Path, ours: dict) -> Iterator[Row]:
     # The rival is told when it has arrived, so it pays only the mean time to one good start.
     hits = int(np.sum(heights > best - NATS))
     found = searching / max(hits, 1)
-    short = [f"our search ended {best - ours['announced']:.1f} nats short"] * (
-        ours["announced"] < best - NATS
-    )
+    gap = best - ours["announced"]
+    short = [f"our search ended {gap:.1f} nats short"] if gap > NATS else []
     yield _row(f"{path.stem}, best fit ({hits} of {len(heights)} rival starts)", ours["search"], short, found)
     worth = convergence(chain[int(BURN_IN * len(chain)) :, None])[1]
     measure = f"{path.stem}, effective size 1,000 (rival's scaled from {worth:.0f})"
