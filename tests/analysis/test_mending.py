@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import ift
 from ift.analysis.mending.library import Shape, Term, library, read_wanted
@@ -41,6 +41,14 @@ def test_the_screen_is_exact_where_all_is_linear():
         return special.logsumexp([stats.multivariate_normal(cov=one).logpdf(CURVED["y"]) for one in spreads])
 
     assert proposal.gain == pytest.approx(evidence(proposal.sizes[0]) - evidence(0), abs=1e-3)
+
+
+def test_a_half_point_between_the_guesses_needs_no_second_term():
+    path = integrate.odeint(lambda x, _: 0.5 + 2 / (1 + (x / 4.5) ** 4), 1.0, [0, *TIMES])[1:, 0]
+    data = pd.DataFrame({"t": TIMES, "y": path + NOISE / 10})
+    source = LINE | {"observations": {"y": "normal(x, 0.03)"}, "mend": {"families": ["products", "hill"]}}
+    (term,) = ift.fit(source, data, mend=True).summary["mend"]["terms"]
+    assert re.fullmatch(r"new1 \* \w+\^4 / \(half1\^4 \+ x\^4\)", term["term"])
 
 
 def test_a_missing_term_is_found_and_the_run_is_whole(tmp_path):

@@ -41,6 +41,18 @@ class Shape:
     def texts(self, parameter: str | None = None) -> list[str]:
         return [part.replace("{0}", parameter or f"{self.guess or 0:.3g}") for part in self.parts]
 
+    def directions(self) -> list[str]:
+        """Its parts, and the change in a single part over one sd of its own parameter.
+
+        Without that, a guess that is a little out would need a second term to make up for it.
+        """
+        if self.guess is None or len(self.parts) > 1:
+            return self.texts()
+        low, high = (
+            self.texts(f"{self.guess * math.exp(side * self.spread):.3g}")[0] for side in (-0.5, 0.5)
+        )
+        return [*self.texts(), f"{high} - {low}"]
+
 
 @dataclass(frozen=True)
 class Term:

@@ -99,7 +99,7 @@ class Screen:
         """The terms' sizes; and for each experiment, what their parts add to δz: (legs, size, parts)."""
         by_push, sizes, columns = np.concatenate([part.by_push for part in self.parts]), [], []
         for term in terms:
-            parts = [self._pushes(term, text) for text in term.shape.texts()]
+            parts = [self._pushes(term, text) for text in term.shape.directions()]
             sizes.append(
                 rounded(
                     REACH * min(self.usual_rates[i] / np.sqrt(np.mean(own**2)) for i, own in parts[0].items())
@@ -172,7 +172,7 @@ class Screen:
         width = np.diag(self.unknowns.matrix[0].sum(axis=0))[:shared] ** -0.5
         known = columns[..., 1 : 1 + shared] * width
         data = columns[..., 0] - known @ (width * self.unknowns.gradient[0].sum(axis=0)[:shared])
-        counts = np.array([len(term.shape.parts) for term in terms])
+        counts = np.array([len(term.shape.directions()) for term in terms])
         firsts = np.cumsum(counts) - counts
         unknown_noise = bool(self.problem.having("noise").any())
         return Regression(
