@@ -21,18 +21,21 @@ from ift.model.reader import read_model
 PRIOR = StartPrior.none(1)
 
 
+def one_state_mesh(initial, equation, observation, times, measured):
+    source = {
+        "parameters": {"k": "normal(0, 1)"},
+        "states": {"x": {"initial": initial}},
+        "equations": {"x": equation},
+        "observations": {"y": observation},
+    }
+    model, table = read_model(source), pd.DataFrame({"t": times, "y": measured})
+    return Mesh.coarsest(Problem(model, read_data(model, table).experiments), spline_element(3), 4)
+
+
 @pytest.fixture(scope="module")
 def unreachable():
     """No path can make x² negative, so the residuals stay large, and plain steps overshoot severalfold."""
-    source = {
-        "parameters": {"k": "normal(0, 1)"},
-        "states": {"x": {"initial": 1}},
-        "equations": {"x": "-k * x"},
-        "observations": {"y": "normal(x^2, 1)"},
-    }
-    model = read_model(source)
-    table = pd.DataFrame({"t": np.arange(5.0), "y": [1, -1, -2, -1.5, -1]})
-    mesh = Mesh.coarsest(Problem(model, read_data(model, table).experiments), spline_element(3), 4)
+    mesh = one_state_mesh(1, "-k * x", "normal(x^2, 1)", np.arange(5.0), [1, -1, -2, -1.5, -1])
     return mesh, Point(
         np.ones((8, *mesh.path_shape)), np.full((8, 1, 1), 0.2), np.geomspace(0.5, 8, 8)[:, None]
     )
@@ -72,15 +75,8 @@ def test_a_stalled_solve_is_scored_at_its_best_path_and_flagged(unreachable, mon
 @pytest.mark.parametrize("draws", [1, 8], ids=["banded", "in lanes"])
 @quiet_numerics()
 def test_a_short_step_near_zero_is_not_trusted_to_explain_large_counts(draws):
-    source = {
-        "parameters": {"k": "normal(0, 1)"},
-        "states": {"x": {"initial": 1}},
-        "equations": {"x": "k * x"},
-        "observations": {"y": "poisson(x)"},
-    }
-    model, times, counts = read_model(source), np.arange(4.0), [1, 20, 100, 300]
-    problem = Problem(model, read_data(model, pd.DataFrame({"t": times, "y": counts})).experiments)
-    mesh, scales = Mesh.coarsest(problem, spline_element(3), 4), np.array([300.0])
+    times, counts = np.arange(4.0), [1, 20, 100, 300]
+    mesh, scales = one_state_mesh(1, "k * x", "poisson(x)", times, counts), np.array([300.0])
     point = Point(np.ones((draws, *mesh.path_shape)), np.full((draws, 1, 1), 0.5), np.full((draws, 1), 1e7))
     found = inner.InnerSolver(mesh, PRIOR, scales).solve(point, trusted=0.1).log_integral
     assert found == pytest.approx(poisson.logpmf(counts, np.exp(0.5 * times)).sum(), abs=2)
@@ -90,16 +86,10 @@ def test_a_short_step_near_zero_is_not_trusted_to_explain_large_counts(draws):
 @quiet_numerics()
 def test_a_floor_ends_only_the_solves_that_are_below_it(draws):
     """At this β, log Z is hundreds of nats, and the floor applies to the integral divided by it."""
-    source = {
-        "parameters": {"k": "normal(0, 1)"},
-        "states": {"x": {"initial": 0.01}},
-        "equations": {"x": "k * x * (1 - x^4)"},
-        "observations": {"y": "normal(x, 0.1)"},
-    }
-    model, times = read_model(source), np.arange(9.0)
+    times = np.arange(9.0)
     exact = (1 + (1e8 - 1) * np.exp(-4 * times)) ** -0.25
-    problem = Problem(model, read_data(model, pd.DataFrame({"t": times, "y": exact})).experiments)
-    mesh, truth = Mesh.coarsest(problem, spline_element(3), 4), norm.logpdf(0 * times, 0, 0.1).sum()
+    mesh = one_state_mesh(0.01, "k * x * (1 - x^4)", "normal(x, 0.1)", times, exact)
+    truth = norm.logpdf(0 * times, 0, 0.1).sum()
     path = mesh.represent(lambda _, when: np.tile(0.01 + when[:, None] / 8, (draws, 1, 1)))
     point = Point(path, np.ones((draws, 1, 1)), np.full((draws, 1), 1e10))
     solver = inner.InnerSolver(mesh, PRIOR, np.ones(1))
